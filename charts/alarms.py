@@ -1,0 +1,60 @@
+"""The alarm record, as it is published."""
+
+from typing import Literal
+
+import msgspec
+
+Fault = Literal["process_shift", "sensor_bias", "spike", "drift", "variance", "stuck", "silent"]
+
+
+class FaultyStage(msgspec.Struct, frozen=True):
+    """`p_value` is the chance of evidence this strong in a healthy stage; a data alarm has none."""
+
+    name: str
+    p_value: float | None = None
+
+
+class FaultyVariable(msgspec.Struct, frozen=True):
+    """`shift` is how far the fault has moved the variable, in `unit`.
+
+    For a spike it is the height, and for `variance` the rise in the noise's standard deviation.
+    `fault` and `onset` are this variable's own; the record's are those of its first variable.
+    """
+
+    name: str
+    stage: str
+    shift: float
+    unit: str
+    fault: Fault
+    onset: str
+
+
+class ChartSignal(msgspec.Struct, frozen=True):
+    """A chart that was above its limit. `variables` are those it selected, if it selects any."""
+
+    name: str
+    statistic: float
+    limit: float
+    variables: tuple[str, ...] = ()
+
+
+class Alarm(msgspec.Struct, frozen=True, kw_only=True):
+    """One event of an episode. `id` names the episode, and `(id, event, time)` the record."""
+
+    schema: int = 1
+    id: str
+    event: Literal["raised", "updated", "cleared"]
+    category: Literal["process", "data"]
+    plant: str
+    line: str
+    time: str
+    onset: str
+    fault: Fault
+    stages: tuple[FaultyStage, ...]
+    variables: tuple[FaultyVariable, ...]
+    charts: tuple[ChartSignal, ...]
+    model: str
+    message: str
+
+    def to_json(self) -> bytes:
+        return msgspec.json.encode(self)

@@ -1,0 +1,1 @@
+"""From a signal to its cause: stage, variables, kind, onset and size."""

@@ -1,0 +1,1 @@
+"""Learning normal running and the limits from history."""

@@ -1,0 +1,88 @@
+"""What the statistics know of a plant, and how it is to be fitted. Light to import."""
+
+from typing import Any, Literal
+
+import msgspec
+
+DEFAULT_LINE = "main"  # the line of data that names none
+
+
+class Sensor(msgspec.Struct, frozen=True):
+    """One measured variable. With `on_change`, it is sent only when it changes, and its last value is held."""
+
+    name: str
+    unit: str = ""
+    description: str = ""
+    on_change: bool = False
+
+
+class Stage(msgspec.Struct, frozen=True):
+    """`after` names the stages that feed this one, and `delay_steps` is the transport time from them."""
+
+    name: str
+    sensors: tuple[Sensor, ...]
+    after: tuple[str, ...] = ()
+    delay_steps: int = 0
+
+
+class RunningWhen(msgspec.Struct, frozen=True):
+    """The plant runs while `sensor` is within these bounds, and is watched from `settle_steps` after a start."""
+
+    sensor: str
+    above: float | None = None
+    below: float | None = None
+    settle_steps: int = 0
+
+
+class Layout(msgspec.Struct, frozen=True):
+    """A plant's stages and sensors. `after` holds no cycle. `inputs` explain the sensors and are never alarmed on."""
+
+    plant: str
+    period_ms: int
+    stages: tuple[Stage, ...]
+    inputs: tuple[Sensor, ...] = ()
+    running_when: RunningWhen | None = None
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """The watched sensors, stage by stage."""
+        return tuple(sensor for stage in self.stages for sensor in stage.sensors)
+
+    @property
+    def columns(self) -> tuple[Sensor, ...]:
+        """The columns of every array of readings: the sensors, the inputs, then `running_when`'s if it is neither."""
+        columns = self.sensors + self.inputs
+        if self.running_when and all(column.name != self.running_when.sensor for column in columns):
+            return (*columns, Sensor(self.running_when.sensor))
+        return columns
+
+
+class ChartChoice(msgspec.Struct, frozen=True):
+    """A registered chart and its parameters, for the whole line or for one `stage`."""
+
+    type: str
+    parameters: dict[str, Any] = {}
+    stage: str | None = None
+
+
+class Exclusion(msgspec.Struct, frozen=True):
+    """A period of the history to leave out, ends included, on one line or on all."""
+
+    start_ms: int
+    end_ms: int
+    line: str | None = None
+
+
+class FitSettings(msgspec.Struct, frozen=True):
+    """`false_alarm_every_ms` is the mean time to a false process alarm, per line, for all charts together."""
+
+    false_alarm_every_ms: int = 30 * 86_400_000
+    lags: int | Literal["auto"] = "auto"
+    charts: tuple[ChartChoice, ...] = (ChartChoice("cmewma"), ChartChoice("glrt"), ChartChoice("dispersion"))
+    diagnosis: Literal["signatures", "step_down"] = "signatures"
+    exclude: tuple[Exclusion, ...] = ()
+
+
+def default_max_silence(period_ms: int) -> int:
+    """Five periods, and a minute at least."""
+    return max(5 * period_ms, 60_000)

@@ -1,0 +1,1 @@
+"""Models of normal running, which turn readings into residuals."""

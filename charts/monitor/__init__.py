@@ -1,0 +1,1 @@
+"""One line's monitor: residuals, charts, diagnosis and episodes."""

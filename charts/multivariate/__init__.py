@@ -1,0 +1,1 @@
+"""Charts that judge several variables together."""

@@ -1,0 +1,1 @@
+"""Charts that judge each variable by itself."""

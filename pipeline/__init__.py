@@ -1,0 +1,1 @@
+"""The application: plant file, jobs, command line and report."""

@@ -1,0 +1,1 @@
+"""Beam: sources, decoding, alignment, the stateful monitor and sinks."""
