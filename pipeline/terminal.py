@@ -1,0 +1,105 @@
+"""What commands show: sentences, tables and progress bars. Nothing here reads markup, so users' text stays text."""
+
+import re
+import sys
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from stagewatch.charts.alarms import Alarm
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_PIPED_WIDTH = 160
+
+
+def plain(text: object) -> str:
+    """`text` with its control characters spelled out, so that it cannot steer the terminal."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as `1 alarm` or `2,500 alarms`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def say(text: str = "", style: str = "") -> None:
+    """Print one line to standard output. `style` is one of rich's, such as `bold`."""
+    _console().print(_text(text, style), soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    """Print a warning to standard error."""
+    _console(stderr=True).print(_text(f"warning: {text}", "yellow"), soft_wrap=True)
+
+
+def table(
+    headers: Sequence[str], rows: Iterable[Sequence[object]], right: Collection[str] = (), most: int | None = None
+) -> None:
+    """Print a table. The columns named in `right` hold numbers. Rows beyond `most` are counted, not shown."""
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for header in headers:
+        grid.add_column(_text(header), justify="right" if header in right else "left", overflow="fold")
+    rows = iter(rows)
+    for row in islice(rows, most):
+        grid.add_row(*map(_text, row))
+    _console().print(grid)
+    if hidden := sum(1 for _ in rows):
+        say(f"... and {hidden:,} more")
+
+
+def alarm_table(alarms: Sequence[Alarm], most: int | None = 20) -> None:
+    """Print a row for each record. The line is shown only where there are several."""
+    lines = len({alarm.line for alarm in alarms}) > 1
+    headers = ["time (UTC)", *["line"] * lines, "fault", "stage", "diagnosis"]
+    rows = ([clock(a.time), *[a.line] * lines, fault_name(a.fault), stage_names(a), a.message] for a in alarms)
+    table(headers, rows, most=most)
+
+
+def alarm_line(alarm: Alarm) -> None:
+    """Print one record as it happens."""
+    style = {"raised": "bold", "updated": "", "cleared": "dim"}[alarm.event]
+    say(f"{alarm.time}  {alarm.line}  {alarm.event:7}  {alarm.message}", style)
+
+
+def clock(instant: str) -> str:
+    """An alarm's time without ISO's letters."""
+    return instant.replace("T", " ").removesuffix("Z")
+
+
+def fault_name(fault: str) -> str:
+    return fault.replace("_", " ")
+
+
+def stage_names(alarm: Alarm) -> str:
+    return ", ".join(stage.name for stage in alarm.stages)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar on standard error, if that is a terminal. Yields a function that takes the fraction done."""
+    console = _console(stderr=True)
+    if not console.is_terminal:
+        yield lambda fraction: None
+        return
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False) as bar:
+        task = bar.add_task(plain(description), total=None)
+        yield lambda fraction: bar.update(task, total=1, completed=fraction)
+
+
+def _text(text: object, style: str = "") -> Text:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return Text(plain(text).encode(encoding, "backslashreplace").decode(encoding), style)
+
+
+def _console(stderr: bool = False) -> Console:
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _PIPED_WIDTH
+    return console
