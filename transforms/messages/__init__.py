@@ -1,0 +1,1 @@
+"""Message formats: from a topic's raw bytes to arrays of readings."""

@@ -1,0 +1,198 @@
+"""From batches of raw messages to blocks of readings and rejects."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stagewatch.charts.arrays import Ints
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.layout import Layout
+from stagewatch.charts.packing import pack, unpack
+from stagewatch.transforms.messages.fields import MAX_MESSAGE_BYTES, BadMessage, Reader, Sample, shown
+from stagewatch.transforms.messages.native import BulkNative, Native, Table
+from stagewatch.transforms.messages.settings import Feed, Format, check_feeds
+from stagewatch.transforms.messages.tags import TagMap
+from stagewatch.transforms.records import MessageBatch, Readings, Reject, excerpt
+
+MAX_MESSAGE_CELLS = 5_000_000  # a message's distinct times, each times the sensors of its stage
+_STATE = ("decoder state", 1)
+
+_Rows = dict[tuple[int, str, int], list[float]]  # one message's values, by time, line and stage
+
+
+class Decoded(NamedTuple):
+    readings: list[Readings]
+    rejects: list[Reject]
+
+
+class _Foreign(BadMessage):
+    """A sound message about other tags than the plant's."""
+
+
+class Decoder:
+    """Decodes the topics of `feeds`. No message makes it raise: each gives readings or a reject, or is counted.
+
+    `skipped` counts tombstones, and messages that a gateway sent about tags that the plant does not watch.
+    """
+
+    def __init__(self, layout: Layout, feeds: Iterable[Feed], state: bytes | None = None) -> None:
+        feeds = list(feeds)
+        check_feeds(feeds)
+        with_inputs = all(feed.stage is not None for feed in feeds)
+        self._topics = {
+            topic: _Topic(layout, [feed for feed in feeds if feed.topic == topic], with_inputs)
+            for topic in dict.fromkeys(feed.topic for feed in feeds)
+        }
+        self.skipped: Counter[str] = Counter()
+        self.restore(state)
+
+    def decode(self, batch: MessageBatch) -> Decoded:
+        """One block for each line and stage in the batch, and the rejects in order of offset."""
+        topic = self._topics.get(batch.topic)
+        if topic is None:
+            raise InputError(f"no stage is fed by the topic {batch.topic}; the topics are {', '.join(self._topics)}")
+        memory = None
+        return topic.decode(batch, memory, self.skipped)
+
+    def state(self) -> bytes:
+        """What later messages depend on, such as Sparkplug's aliases. Store it together with the offsets."""
+        return pack(*_STATE, [], {})
+
+    def restore(self, state: bytes | None) -> None:
+        """Go back to what `state` returned, or with None to the start."""
+        if state:
+            unpack(state, *_STATE, list)
+
+
+def _reader(settings: Format, layout: Layout, tags: TagMap) -> Reader:
+    return Native(settings)
+
+
+class _Topic:
+    def __init__(self, layout: Layout, feeds: Sequence[Feed], with_inputs: bool) -> None:
+        self.settings = feeds[0].settings
+        self._tags = tags = TagMap(layout, feeds, with_inputs)
+        self._reader = _reader(self.settings, layout, tags)
+        self._foreign_seen = False
+        plain = self.settings.type == "native" and not (self.settings.line_from_key or tags.names_lines)
+        self._bulk = BulkNative(list(tags.fixed)) if plain and BulkNative.can_read(list(tags.fixed)) else None
+
+    def decode(self, batch: MessageBatch, memory: Any, skipped: Counter[str]) -> Decoded:
+        tables: list[list[Table]] = [[] for _ in self._tags.stages]
+        rest: Iterable[int] = range(len(batch.values))
+        if self._bulk:
+            table = self._bulk.read(batch.values)
+            for stage, part in self._by_stage(table):
+                tables[stage].append(part)
+            whole = len(table.lines) == len(batch.values)
+            rest = () if whole else np.setdiff1d(rest, table.positions).tolist()
+        rows, rejects = self._one_by_one(batch, rest, memory, skipped)
+        for stage, found in rows.items():
+            positions, lines, times, values = zip(*found, strict=True)
+            tables[stage].append(Table(np.array(positions), list(lines), np.array(times, np.int64), np.array(values)))
+        offsets = np.asarray(batch.offsets, np.int64)
+        readings = []
+        for name, parts in zip(self._tags.stages, tables, strict=True):
+            if parts:
+                readings += _by_line(_merge(parts), name, batch, offsets)
+        return Decoded(readings, rejects)
+
+    def _by_stage(self, table: Table) -> Iterator[tuple[int, Table]]:
+        """Each stage's columns, in the messages that name any of them."""
+        if len(self._tags.stages) == 1:
+            if table.lines:
+                yield 0, table
+            return
+        starts = np.cumsum([0, *self._tags.widths])
+        sent = np.logical_or.reduceat(~np.isnan(table.values), starts[:-1], axis=1)
+        for stage in np.flatnonzero(sent.any(axis=0)).tolist():
+            rows = np.flatnonzero(sent[:, stage])
+            lines = list(map(table.lines.__getitem__, rows.tolist()))
+            values = table.values[rows, starts[stage] : starts[stage + 1]]
+            yield stage, Table(table.positions[rows], lines, table.times[rows], values)
+
+    def _one_by_one(
+        self, batch: MessageBatch, positions: Iterable[int], memory: Any, skipped: Counter[str]
+    ) -> tuple[dict[int, list[tuple[int, str, int, list[float]]]], list[Reject]]:
+        by_stage: dict[int, list[tuple[int, str, int, list[float]]]] = {}
+        rejects = []
+        for position in positions:
+            payload = batch.values[position]
+            if payload is None:
+                skipped["tombstone"] += 1
+                continue
+            try:
+                if len(payload) > MAX_MESSAGE_BYTES:
+                    raise BadMessage(f"the message has {len(payload):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
+                rows = self._rows(self._reader.read(batch.keys[position], payload, memory))
+            except BadMessage as error:
+                kind, reason = "unknown_tags" if isinstance(error, _Foreign) else "malformed", str(error)
+                # A gateway's topic often carries far more tags than are watched, so one example is enough.
+                if isinstance(error, _Foreign) and self.settings.type != "native":
+                    if self._foreign_seen:
+                        skipped[kind] += 1
+                        continue
+                    self._foreign_seen = True
+                    reason += "; further such messages on this topic are only counted"
+                place = {"topic": batch.topic, "partition": batch.partition, "offset": int(batch.offsets[position])}
+                rejects.append(Reject(kind=kind, reason=reason, payload=excerpt(payload), **place))  # type: ignore[arg-type]
+                continue
+            for (time, line, stage), values in sorted(rows.items()):
+                by_stage.setdefault(stage, []).append((position, line, time, values))
+        return by_stage, rejects
+
+    def _rows(self, samples: Iterable[Sample]) -> _Rows:
+        tags, rows, cells, unknown = self._tags, _Rows(), 0, None
+
+        def new_row(key: tuple[int, str, int]) -> list[float]:
+            nonlocal cells
+            cells += tags.widths[key[2]]
+            if cells > MAX_MESSAGE_CELLS:
+                raise BadMessage(f"the message's times and sensors make more than {MAX_MESSAGE_CELLS:,} values")
+            return rows.setdefault(key, [math.nan] * tags.widths[key[2]])
+
+        for line, time, tag, value in samples:
+            if tag is None:
+                for stage in range(0 if tags.names_lines else tags.own_stages):
+                    new_row((time, line, stage))
+            elif place := tags.place(tag):
+                key = (time, place.line or line, place.stage)
+                (rows.get(key) or new_row(key))[place.column] = value
+            elif unknown is None:
+                unknown = tag
+        if unknown is not None and not rows:
+            raise _Foreign(f"the message has tags such as {shown(unknown)}, and none such as {shown(tags.example())}")
+        return rows
+
+
+def _merge(tables: list[Table]) -> Table:
+    if len(tables) == 1:
+        return tables[0]
+    positions, lines, times, values = zip(*tables, strict=True)
+    order = np.concatenate(positions).argsort(kind="stable")
+    names = [line for part in lines for line in part]
+    return Table(
+        np.concatenate(positions)[order],
+        [names[row] for row in order.tolist()],
+        np.concatenate(times)[order],
+        np.concatenate(values)[order],
+    )
+
+
+def _by_line(table: Table, stage: str | None, batch: MessageBatch, offsets: Ints) -> Iterable[Readings]:
+    """Sort once and cut, so that a line costs three slices."""
+    offsets, times, values = offsets[table.positions], table.times, table.values
+    names = dict.fromkeys(table.lines)
+    if len(names) == 1:
+        return [Readings(table.lines[0], stage, batch.topic, batch.partition, offsets, times, values)]
+    numbers = dict(zip(names, range(len(names)), strict=True))
+    codes = np.fromiter(map(numbers.__getitem__, table.lines), np.int32, len(table.lines))
+    order = codes.argsort(kind="stable")
+    ends = np.bincount(codes).cumsum().tolist()
+    cuts = list(map(slice, [0, *ends], ends))
+    arrays = (map(array[order].__getitem__, cuts) for array in (offsets, times, values))
+    return map(Readings._make, zip(names, repeat(stage), repeat(batch.topic), repeat(batch.partition), *arrays))

@@ -1,0 +1,185 @@
+"""What all formats share: limits, and the reading of JSON, numbers, times and line names."""
+
+import json
+import math
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+from typing import Any, Protocol
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+
+from stagewatch.charts.arrays import BAD
+from stagewatch.charts.layout import DEFAULT_LINE
+from stagewatch.transforms.messages.settings import Format
+
+MAX_MESSAGE_BYTES = 8 << 20
+MAX_NESTING = 32
+MAX_NAME_LENGTH = 256  # of a line
+EARLIEST_MS, LATEST_MS = -2_208_988_800_000, 7_258_118_400_000  # the years 1900 and 2200
+
+# One reading: line, time, tag, value. With no tag it is a heartbeat, which only tells the time.
+Sample = tuple[str, int, str | None, float]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_NUMBER = re.compile(r"\s*[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?\s*", re.ASCII)
+_ESCAPE = re.compile(rb"\\.", re.DOTALL)
+_decode_json = msgspec.json.Decoder().decode
+
+
+class BadMessage(Exception):
+    """The message cannot be used; the text says why."""
+
+
+class Reader(Protocol):
+    """A format. `memory` is whatever it keeps between the messages of one partition; most keep nothing."""
+
+    def read(self, key: bytes | None, payload: bytes, memory: Any) -> Iterable[Sample]: ...
+
+
+def parse_json(payload: bytes) -> Any:
+    if too_deep(payload):
+        raise BadMessage(f"the JSON is nested more than {MAX_NESTING} deep")
+    try:
+        return _decode_json(payload)
+    except ValueError:
+        pass
+    # The standard parser also takes what many producers write: NaN, Infinity, a byte-order mark, UTF-16.
+    try:
+        return json.loads(payload)
+    except (ValueError, RecursionError) as error:
+        raise BadMessage(f"not JSON: {error}") from None
+
+
+def too_deep(payload: bytes) -> bool:
+    if payload.count(b"{") + payload.count(b"[") <= MAX_NESTING:
+        return False
+    outside_strings = np.frombuffer(b"".join(_ESCAPE.sub(b"", payload).split(b'"')[::2]), np.uint8) | 0x20
+    change = (outside_strings == ord("{")).astype(np.int32) - (outside_strings == ord("}"))  # `[` | 0x20 is `{`
+    return bool(change.cumsum().max(initial=0) > MAX_NESTING)
+
+
+def shown(value: Any) -> str:
+    """A short and printable form of a value, for a reason."""
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def as_object(value: Any, what: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise BadMessage(f"{what} is missing" if value is None else f"{what} must be an object, not {shown(value)}")
+    return value
+
+
+def as_objects(value: Any, what: str) -> list[dict[str, Any]]:
+    """One object or a list of them, as a list."""
+    return [as_object(item, what) for item in (value if isinstance(value, list) else [value])]
+
+
+def find(record: Any, path: str) -> Any:
+    """The value at a dotted path, or None. Keys may hold dots themselves, and a number picks from a list."""
+    if isinstance(record, list):
+        head, _, rest = path.partition(".")
+        if not (head.isdecimal() and int(head) < len(record)):
+            return None
+        return find(record[int(head)], rest) if rest else record[int(head)]
+    if not isinstance(record, dict):
+        return None
+    if path in record:
+        return record[path]
+    dot = -1
+    while (dot := path.find(".", dot + 1)) >= 0:
+        if path[:dot] in record:
+            return find(record[path[:dot]], path[dot + 1 :])
+    return None
+
+
+def number(value: Any) -> float:
+    """A reading's value. Booleans are 0 and 1, and text counts if it is a number; all else is BAD."""
+    if type(value) is not float:
+        if not (isinstance(value, int) or (isinstance(value, str) and _NUMBER.fullmatch(value))):
+            return BAD
+        try:
+            value = float(value)
+        except OverflowError:
+            return BAD
+    return value if math.isfinite(value) else BAD
+
+
+def tag_name(value: Any, what: str) -> str:
+    if type(value) not in (str, int):
+        raise BadMessage(f"{what} is missing" if value is None else f"{what} must be text, not {shown(value)}")
+    return str(value)
+
+
+def line_name(value: Any) -> str:
+    """A line's name, from text, a key or a whole number. Nothing, or empty text, is the default line."""
+    if value is None:
+        return DEFAULT_LINE
+    try:
+        name = value.decode() if isinstance(value, bytes) else tag_name(value, "the line")
+        name.encode()
+    except UnicodeError:
+        raise BadMessage(f"the line {shown(value)} is not UTF-8 text") from None
+    if len(name) > MAX_NAME_LENGTH:
+        raise BadMessage(f"the line's name is longer than {MAX_NAME_LENGTH} characters")
+    return name or DEFAULT_LINE
+
+
+def line_of(settings: Format, key: bytes | None, *records: Any, default: Any = None) -> str:
+    """The line, from where the settings say: the key, or a field of the first of `records` that has it."""
+    if settings.line_from_key:
+        if not key:
+            raise BadMessage("the message has no key, and `line_from_key` takes the line from it")
+        return line_name(key)
+    if settings.line_field is None:
+        return line_name(default)
+    for record in records:
+        if (found := find(record, settings.line_field)) is not None:
+            return line_name(found)
+    raise BadMessage(f"the line's field `{settings.line_field}` is missing")
+
+
+def instant(value: Any, settings: Format, what: str) -> int:
+    """Milliseconds, from ISO 8601 text or a number since the Unix epoch."""
+    if value is None:
+        raise BadMessage(f"{what} is missing")
+    try:
+        if isinstance(value, str) and _NUMBER.fullmatch(value):
+            value = int(value) if value.isdecimal() else float(value)
+        if isinstance(value, str):
+            time = _from_text(value, settings.timezone)
+        elif type(value) in (int, float):
+            time = _from_number(value, settings.time_unit)
+        else:
+            raise ValueError
+    except (ValueError, OverflowError):
+        raise BadMessage(f"{what} {shown(value)} is neither an ISO 8601 time nor a number since 1970") from None
+    if not EARLIEST_MS <= time < LATEST_MS:
+        raise BadMessage(f"{what} {shown(value)} is outside the years 1900 to 2199")
+    return time
+
+
+def _from_text(text: str, zone: str) -> int:
+    try:
+        moment = msgspec.convert(text, datetime)  # first, since it rounds nanoseconds as the native fast path does
+    except msgspec.ValidationError:
+        moment = datetime.fromisoformat(text.strip())
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=UTC if zone == "UTC" else ZoneInfo(zone))
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise BadMessage(
+                f"the time {shown(text)} is repeated or skipped when clocks change in {zone}; send an offset"
+            )
+    return (moment - _EPOCH) // _MILLISECOND
+
+
+def _from_number(count: float, unit: str) -> int:
+    if unit == "auto":  # each unit's range, from 1973 to the year 5138, meets no other's
+        unit = next((name for name, rate in _PER_SECOND.items() if abs(count) < rate * 10**11), "ns")
+    microseconds = count * 10**6 // _PER_SECOND[unit] if type(count) is int else round(count * 1e6 / _PER_SECOND[unit])
+    return int(microseconds // 1000)

@@ -1,0 +1,98 @@
+"""The native message: `{"time": "2026-01-01T00:00:00Z", "line": "a", "values": {"CO2_OUT": 41.2}}`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from itertools import chain
+from operator import attrgetter
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from stagewatch.charts.arrays import BAD, Floats, Ints
+from stagewatch.charts.layout import DEFAULT_LINE
+from stagewatch.transforms.messages import fields
+from stagewatch.transforms.messages.fields import Sample
+from stagewatch.transforms.messages.settings import Format
+
+
+class Native:
+    """Reads any native message, one at a time."""
+
+    def __init__(self, settings: Format) -> None:
+        self._settings = settings
+
+    def read(self, key: bytes | None, payload: bytes, memory: None) -> Iterator[Sample]:
+        message = fields.as_object(fields.parse_json(payload), "the message")
+        time = fields.instant(message.get("time"), self._settings, "`time`")
+        line = fields.line_of(self._settings, key, default=message.get("line"))
+        values = fields.as_object(message.get("values"), "`values`")
+        if not values:
+            yield line, time, None, math.nan
+        for tag, value in values.items():
+            yield line, time, tag, fields.number(value)
+
+
+class Table(NamedTuple):
+    """Messages as arrays. positions: (rows,), in the batch; times: (rows,); values: (rows, tags)."""
+
+    positions: Ints
+    lines: list[str]
+    times: Ints
+    values: Floats
+
+
+class BulkNative:
+    """Reads the usual native messages of a batch at once, with no Python code run per value.
+
+    It leaves out whatever is unusual or wrong. `Native` reads those, so it alone decides what is refused, and why.
+    """
+
+    def __init__(self, tags: Sequence[str]) -> None:
+        self._width = len(tags)
+        names = {f"tag{index}": tag for index, tag in enumerate(tags)}
+        values = msgspec.defstruct("Values", [(name, float | None, math.nan) for name in names], rename=names, gc=False)
+        time = Annotated[datetime, msgspec.Meta(tz=True)]
+        line = Annotated[str, msgspec.Meta(min_length=1, max_length=fields.MAX_NAME_LENGTH)]
+        parts: list[Any] = [("time", time), ("values", values), ("line", line, DEFAULT_LINE)]
+        self._decode = msgspec.json.Decoder(msgspec.defstruct("Message", parts, gc=False)).decode
+
+    @staticmethod
+    def can_read(tags: Sequence[str]) -> bool:
+        """Whether msgspec takes these as the names of fields."""
+        return not any(character in '"\\' or character < " " for tag in tags for character in tag)
+
+    def read(self, payloads: Sequence[Any]) -> Table:
+        positions, messages = self._messages(payloads)
+        count = len(messages)
+        seconds = np.fromiter(map(datetime.timestamp, map(attrgetter("time"), messages)), np.float64, count)
+        times = np.rint(seconds * 1e6).astype(np.int64) // 1000
+        cells = list(chain.from_iterable(map(msgspec.structs.astuple, map(attrgetter("values"), messages))))
+        if None in cells:
+            cells = [BAD if cell is None else cell for cell in cells]
+        values = np.fromiter(cells, np.float64, len(cells)).reshape(count, self._width)
+        lines = list(map(attrgetter("line"), messages))
+        usual = (times >= fields.EARLIEST_MS) & (times < fields.LATEST_MS) & ~np.isnan(values).all(axis=1)
+        if usual.all():
+            return Table(positions, lines, times, values)
+        return Table(positions[usual], [lines[row] for row in np.flatnonzero(usual)], times[usual], values[usual])
+
+    def _messages(self, payloads: Sequence[Any]) -> tuple[Ints, list[Any]]:
+        try:
+            joined = b"".join(payloads)
+            # Two braces each, which every message that decodes must have, leave none for nesting.
+            flat = joined.count(b"{") == 2 * len(payloads) and b"[" not in joined
+            if flat and max(map(len, payloads), default=0) <= fields.MAX_MESSAGE_BYTES:
+                return np.arange(len(payloads)), list(map(self._decode, payloads))
+        except (ValueError, TypeError, RecursionError):
+            pass
+        positions, messages = [], []
+        for position, payload in enumerate(payloads):
+            if payload and len(payload) <= fields.MAX_MESSAGE_BYTES and not fields.too_deep(payload):
+                try:
+                    messages.append(self._decode(payload))
+                except (ValueError, RecursionError):
+                    continue
+                positions.append(position)
+        return np.array(positions, np.int64), messages
