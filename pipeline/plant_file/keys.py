@@ -1,0 +1,92 @@
+"""The plant file's keys. The reader and the JSON Schema both follow from these types."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from stagewatch.charts.layout import FitSettings
+from stagewatch.charts.times import Duration
+from stagewatch.transforms.archives.settings import MAX_NAME, ArchiveSettings
+from stagewatch.transforms.messages.settings import FormatSetting
+from stagewatch.transforms.settings import Alignment, KafkaSettings
+
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME)]
+Topic = Annotated[str, Meta(description="The Kafka topic that carries these readings.")]
+Chart = Annotated[
+    str | dict[str, Any],
+    Meta(description="A chart's name, or its `type` and parameters: {type: cmewma, smoothing: 0.2}."),
+]
+
+
+class SensorKeys(Struct, frozen=True):
+    """A sensor. Its name is that of its column, or its tag."""
+
+    name: Name
+    unit: Annotated[str, Meta(max_length=MAX_NAME)] = ""
+    description: Annotated[str, Meta(max_length=1000)] = ""
+    on_change: Annotated[bool | None, Meta(description="Sent only when it changes, so its last value is held.")] = None
+
+
+class SourceKeys(Struct, frozen=True, kw_only=True):
+    """Sensors that arrive together."""
+
+    sensors: Annotated[tuple[Name | SensorKeys, ...], Meta(min_length=1)]
+    topic: Topic | None = None
+    format: Annotated[FormatSetting, Meta(description="The form of the topic's messages.")] = "native"
+    on_change: Annotated[bool, Meta(description="The default of `on_change` for these sensors.")] = False
+
+
+class StageKeys(SourceKeys, frozen=True):
+    """A stage of the plant."""
+
+    name: Name
+    after: Annotated[
+        tuple[Name, ...] | None, Meta(description="The stages that feed this one; by default, the one above.")
+    ] = None
+    delay: Annotated[Duration, Meta(description="The transport time from upstream.")] = Duration(0)
+    charts: Annotated[tuple[Chart, ...], Meta(description="Further charts, for this stage alone.")] = ()
+
+
+class RunningWhenKeys(Struct, frozen=True):
+    """The plant is watched while `sensor` is within these bounds, from `settle` after a start."""
+
+    sensor: Name
+    above: float | None = None
+    below: float | None = None
+    settle: Duration = Duration(0)
+
+
+class ExcludeKeys(Struct, frozen=True):
+    """A period of the history to leave out, ends included. Times are ISO 8601, by default in `archive.timezone`."""
+
+    start: str
+    end: str
+    line: Name | None = None
+
+
+class ModelKeys(Struct, frozen=True):
+    """How normal running is learned, and how faults are diagnosed."""
+
+    lags: Annotated[int, Meta(ge=1, le=50)] | Literal["auto"] = "auto"
+    diagnosis: Literal["signatures", "step_down"] = "signatures"
+    exclude: tuple[ExcludeKeys, ...] = ()
+
+
+class PlantKeys(Struct, frozen=True):
+    """A Stagewatch plant file."""
+
+    plant: Annotated[Name, Meta(description="The plant's name, which every alarm carries.")]
+    period: Annotated[Duration, Meta(description="The time from one step to the next.")]
+    stages: Annotated[tuple[StageKeys, ...], Meta(min_length=1, description="The stages, in the order of flow.")]
+    false_alarm_every: Annotated[
+        Duration, Meta(description="The mean time to a false process alarm, per line, for all charts together.")
+    ] = Duration(FitSettings().false_alarm_every_ms)
+    inputs: Annotated[
+        tuple[Name | SensorKeys, ...] | SourceKeys, Meta(description="Explain the sensors, and are never alarmed on.")
+    ] = ()
+    running_when: RunningWhenKeys | None = None
+    model: ModelKeys = ModelKeys()
+    charts: Annotated[tuple[Chart, ...] | None, Meta(description="By default cmewma, glrt and dispersion.")] = None
+    alignment: Alignment = Alignment()
+    archive: ArchiveSettings = ArchiveSettings()
+    kafka: KafkaSettings = KafkaSettings()

@@ -1,0 +1,227 @@
+"""From a plant file's keys to the settings of each part, with the checks that span several keys."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.layout import ChartChoice, Exclusion, FitSettings, Layout, RunningWhen, Sensor, Stage
+from stagewatch.charts.registry import make_chart
+from stagewatch.charts.times import Duration, nearest_step, parse_instant
+from stagewatch.pipeline.plant_file.convert import convert, nearest
+from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
+from stagewatch.pipeline.plant_file.keys import PlantKeys, SensorKeys, SourceKeys
+from stagewatch.transforms.archives.encoding import decode
+from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.messages.settings import Feed, check_feeds
+from stagewatch.transforms.settings import Alignment, KafkaSettings
+from stagewatch.transforms.storage import read_bounded
+
+MAX_SENSORS = 5000
+MAX_DELAY_STEPS = 100_000
+_LONGEST_PERIOD = Duration.parse("366d")
+_LONGEST_WAIT = Duration.parse("3660000d")
+_TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
+_Keys = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Plant:
+    """A checked plant file. A model is tied to `layout` alone, so all else may change without a refit.
+
+    feeds: one for each stage that names a topic, and one for the inputs if they have a topic of their own.
+    """
+
+    path: str
+    layout: Layout
+    fit_settings: FitSettings
+    archive: ArchiveSettings
+    alignment: Alignment
+    kafka: KafkaSettings
+    feeds: tuple[Feed, ...]
+
+
+def load_plant(path: str) -> Plant:
+    """Read and check a plant file. An `InputError` names the line and the cause."""
+    path = str(path)
+    document = Document(path, decode(read_bounded(path, MAX_BYTES, "a plant file")))
+    return _Builder(document, convert(document, PlantKeys)).plant()
+
+
+class _Builder:
+    def __init__(self, document: Document, keys: PlantKeys) -> None:
+        self.path, self.error, self.keys = document.path, document.error_at, keys
+        self.owners: dict[str, str] = {}
+
+    def plant(self) -> Plant:
+        keys = self.keys
+        self._check_durations()
+        layout = Layout(keys.plant, int(keys.period), self._stages(), self._inputs(), self._running_when())
+        feeds, exclusions = self._feeds(), self._exclusions()
+        charts = self._charts()  # last, since it imports the charts' compiled code
+        settings = FitSettings(int(keys.false_alarm_every), keys.model.lags, charts, keys.model.diagnosis, exclusions)
+        return Plant(self.path, layout, settings, keys.archive, keys.alignment, keys.kafka, feeds)
+
+    def _check_durations(self) -> None:
+        keys = self.keys
+        if not 1 <= keys.period <= _LONGEST_PERIOD:
+            raise self.error(("period",), f"period must be from 1ms to {_LONGEST_PERIOD}")
+        waits: dict[_Keys, tuple[int | None, int]] = {
+            ("false_alarm_every",): (keys.false_alarm_every, 2 * keys.period),
+            ("alignment", "max_silence"): (keys.alignment.max_silence, keys.period),
+            ("alignment", "allowed_lateness"): (keys.alignment.allowed_lateness, 0),
+            ("running_when", "settle"): (keys.running_when.settle if keys.running_when else None, 0),
+        }
+        for place, (wait, least) in waits.items():
+            if wait is not None and not least <= wait <= _LONGEST_WAIT:
+                span = f"from {Duration(least)} to {_LONGEST_WAIT}"
+                raise self.error(place, f"with a period of {keys.period}, {place[-1]} must be {span}, not {wait}")
+
+    def _stages(self) -> tuple[Stage, ...]:
+        names = [stage.name for stage in self.keys.stages]
+        known = set(names)
+        stages: dict[str, Stage] = {}
+        for index, stage in enumerate(self.keys.stages):
+            place = ("stages", index)
+            if stage.name in stages:
+                raise self.error((*place, "name"), f"two stages are called {stage.name!r}")
+            if "|" in stage.name:
+                raise self.error((*place, "name"), "a stage's name cannot hold |, which separates stages in labels")
+            after = names[max(index - 1, 0) : index] if stage.after is None else stage.after
+            for position, name in enumerate(after):
+                if name not in known:
+                    cause = f"unknown stage {name!r} in after; {nearest(name, names)}"
+                    raise self.error((*place, "after", position), cause)
+            delay = nearest_step(int(stage.delay), self.keys.period)
+            if delay > MAX_DELAY_STEPS:
+                raise self.error((*place, "delay"), f"delay is longer than {MAX_DELAY_STEPS:,} periods, the limit")
+            sensors = self._sensors(stage, place, f"stage {stage.name!r}")
+            stages[stage.name] = Stage(stage.name, sensors, tuple(dict.fromkeys(after)), delay)
+        self._refuse_cycle(stages)
+        return tuple(stages.values())
+
+    def _refuse_cycle(self, stages: dict[str, Stage]) -> None:
+        try:
+            TopologicalSorter({name: stage.after for name, stage in stages.items()}).prepare()
+        except CycleError as error:
+            cycle = error.args[1]
+            first = min(map(list(stages).index, cycle))
+            raise self.error(
+                ("stages", first, "after"),
+                f"the stages form a cycle: {' -> '.join(map(repr, cycle))}; leave the recycle out of `after` "
+                "(a stage without `after` follows the one above it)",
+            ) from None
+
+    def _inputs(self) -> tuple[Sensor, ...]:
+        inputs = self.keys.inputs
+        source = inputs if isinstance(inputs, SourceKeys) else SourceKeys(sensors=inputs)
+        return self._sensors(source, ("inputs",), "inputs")
+
+    def _sensors(self, source: SourceKeys, place: _Keys, owner: str) -> tuple[Sensor, ...]:
+        sensors = []
+        for index, entry in enumerate(source.sensors):
+            keys = SensorKeys(entry) if isinstance(entry, str) else entry
+            here = (*place, "sensors", index)
+            if not keys.name.strip():
+                raise self.error(here, "a sensor's name is blank")
+            if keys.name in self.owners:
+                raise self.error(here, f"the sensor {keys.name!r} is already listed in {self.owners[keys.name]}")
+            self.owners[keys.name] = owner
+            if len(self.owners) > MAX_SENSORS:
+                raise self.error(here, f"more than {MAX_SENSORS:,} sensors, the limit for one plant")
+            on_change = source.on_change if keys.on_change is None else keys.on_change
+            sensors.append(Sensor(keys.name, keys.unit, keys.description, on_change))
+        return tuple(sensors)
+
+    def _running_when(self) -> RunningWhen | None:
+        keys = self.keys.running_when
+        if keys is None:
+            return None
+        if keys.above is None and keys.below is None:
+            raise self.error(("running_when",), "running_when needs above, below or both")
+        if keys.above is not None and keys.below is not None and keys.above >= keys.below:
+            raise self.error(("running_when", "below"), f"no reading is above {keys.above:g} and below {keys.below:g}")
+        return RunningWhen(keys.sensor, keys.above, keys.below, -(-keys.settle // self.keys.period))
+
+    def _feeds(self) -> tuple[Feed, ...]:
+        sources: list[tuple[_Keys, str | None, SourceKeys]]
+        sources = [(("stages", index), stage.name, stage) for index, stage in enumerate(self.keys.stages)]
+        if isinstance(self.keys.inputs, SourceKeys):
+            sources.append((("inputs",), None, self.keys.inputs))
+        written = {key: getattr(self.keys.kafka, key) for key in ("alarms_topic", "rejects_topic", "scores_topic")}
+        for key, topic in written.items():
+            self._check_topic(("kafka", key), topic)
+        feeds = []
+        first: dict[str, Feed] = {}
+        for place, name, source in sources:
+            self._check_topic((*place, "topic"), source.topic)
+            if source.topic and source.topic in written.values():
+                raise self.error(
+                    (*place, "topic"), f"the job would read its own output: kafka also names {source.topic}"
+                )
+            if source.topic:
+                feeds.append(Feed(name, source.topic, source.format))
+                try:
+                    check_feeds([first.setdefault(source.topic, feeds[-1]), feeds[-1]])
+                except InputError as error:
+                    raise self.error((*place, "format"), str(error)) from None
+        return tuple(feeds)
+
+    def _check_topic(self, place: _Keys, topic: str | None) -> None:
+        if topic is not None and not _TOPIC.fullmatch(topic):
+            raise self.error(
+                place, f"{topic[:60]!r} is no Kafka topic: use up to 249 letters, digits, '.', '_' and '-'"
+            )
+
+    def _exclusions(self) -> tuple[Exclusion, ...]:
+        exclusions = []
+        for index, keys in enumerate(self.keys.model.exclude):
+            place = ("model", "exclude", index)
+            start, end = self._instant((*place, "start"), keys.start), self._instant((*place, "end"), keys.end)
+            if end < start:
+                raise self.error(place, "this period ends before it starts")
+            exclusions.append(Exclusion(start, end, keys.line))
+        return tuple(exclusions)
+
+    def _instant(self, place: _Keys, text: str) -> int:
+        """An end takes in the whole of a bare date, and the later of a repeated hour."""
+        is_end = place[-1] == "end"
+        try:
+            if is_end and len(text) <= len("2026-01-31"):
+                text = f"{date.fromisoformat(text)}T23:59:59.999"
+            moment = datetime.fromisoformat(text)
+            if moment.tzinfo is None and self.keys.archive.timezone != "UTC":
+                moment = moment.replace(tzinfo=ZoneInfo(self.keys.archive.timezone), fold=is_end)
+            return parse_instant(moment.isoformat())
+        except (ValueError, OverflowError):
+            raise self.error(place, f"{text[:60]!r} is not a time; write it as in 2026-01-31T08:00:00Z") from None
+
+    def _charts(self) -> tuple[ChartChoice, ...]:
+        placed = [(("charts", index), entry, None) for index, entry in enumerate(self.keys.charts or ())] + [
+            (("stages", number, "charts", index), entry, stage.name)
+            for number, stage in enumerate(self.keys.stages)
+            for index, entry in enumerate(stage.charts)
+        ]
+        charts = list(FitSettings().charts) if self.keys.charts is None else []
+        for place, entry, stage in placed:
+            choice = self._chart(place, {"type": entry} if isinstance(entry, str) else dict(entry), stage)
+            if choice in charts:
+                raise self.error(place, f"the chart {choice.type!r} is listed twice with the same parameters")
+            charts.append(choice)
+        if not charts:
+            raise self.error(("charts",), "charts is an empty list; leave it out for cmewma, glrt and dispersion")
+        return tuple(charts)
+
+    def _chart(self, place: _Keys, parameters: dict[str, Any], stage: str | None) -> ChartChoice:
+        name = parameters.pop("type", None)
+        if not isinstance(name, str):
+            raise self.error(place, "a chart needs its type, as in {type: cmewma, smoothing: 0.2}")
+        try:
+            make_chart(name, parameters)
+        except ValueError as error:
+            mentioned = (key for key in parameters if re.search(rf"\b{re.escape(key)}\b", str(error)))
+            raise self.error((*place, next(mentioned, "type")), str(error)) from None
+        return ChartChoice(name, parameters, stage)

@@ -1,0 +1,1 @@
+"""Archives as plants export them, read into blocks of steps."""
