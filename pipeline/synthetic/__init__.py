@@ -1,0 +1,1 @@
+"""Synthetic archives on disk, and the demo that is built on them."""
