@@ -23,6 +23,8 @@ class Chart(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=Tru
     """
 
     name: ClassVar[str]
+    # The power of the statistic whose tail is exponential for normal data: 2 for a z-score, 1 for a χ² or a CUSUM.
+    tail_power: ClassVar[float] = 1
 
     @property
     def watches(self) -> Literal["residuals", "observations"]:

@@ -117,7 +117,8 @@ def _multiply(values: Floats, matrix: Floats, precision: Floats, groups: Ints) -
                 row[j] = values[t, j]
                 missing |= np.isnan(row[j])
             if missing:
-                _complete(row[start:end], precision[start:end, start:end])
+                noise = np.where(np.isnan(row[start:end]), np.inf, 0.0)
+                complete(row[start:end], precision[start:end, start:end], noise)
             for i in range(start, end):
                 total = 0.0 * values[t, i]  # keeps a NaN
                 for j in range(start, end):
@@ -127,20 +128,26 @@ def _multiply(values: Floats, matrix: Floats, precision: Floats, groups: Ints) -
 
 
 @kernel
-def _complete(row: Floats, precision: Floats) -> None:
-    """Replace the NaNs m by the solution of P[m, m] x[m] = -P[m, o] x[o]."""
-    missing = np.flatnonzero(np.isnan(row))
-    count = len(missing)
-    for i in missing:
-        row[i] = 0.0
-    if count == len(row):
-        return
+def complete(row: Floats, precision: Floats, noise: Floats) -> None:
+    """Replace doubtful entries of `row` by their means given the whole row.
+
+    `noise` is the variance of the error in each entry: 0 for a sound one, infinite for a missing one. The change d
+    to the doubtful entries m solves (P[m, m] + diag(1 / noise)) d = -(P row)[m].
+    """
+    doubtful = np.flatnonzero(noise)
+    count = len(doubtful)
+    for i in doubtful:
+        if np.isinf(noise[i]):
+            row[i] = 0.0
     system = np.zeros((count, count + 1))
     for a in range(count):
         for b in range(count):
-            system[a, b] = precision[missing[a], missing[b]]
+            system[a, b] = precision[doubtful[a], doubtful[b]]
+        system[a, a] += 1 / noise[doubtful[a]]
         for j in range(len(row)):
-            system[a, count] -= precision[missing[a], j] * row[j]
+            system[a, count] -= precision[doubtful[a], j] * row[j]
+    if not system[:, count].any():
+        return
     for a in range(count):  # positive definite, so Gauss-Jordan needs no pivoting
         for b in range(count):
             if b != a:
@@ -148,4 +155,4 @@ def _complete(row: Floats, precision: Floats) -> None:
                 for c in range(a, count + 1):
                     system[b, c] -= factor * system[a, c]
     for a in range(count):
-        row[missing[a]] = system[a, count] / system[a, a]
+        row[doubtful[a]] += system[a, count] / system[a, a]

@@ -1,0 +1,222 @@
+"""Fault signatures in the residuals of a linear model, and the matched filters that look for them.
+
+With g = P e (the precision times the residuals), a fault of signature f has the score sum(f . g), and the
+likelihood ratio statistic z = sum(f . g) / sqrt(sum(f' P f)) (Apley and Shi 1999). All five signatures are running
+sums, so the score for one more step of age costs an addition:
+
+    PROCESS  the variable's own equation shifts for good       the sum of g
+    SPIKE    its sensor is wrong for one step                  the model's taps on that sensor, applied to g
+    BIAS     its sensor is wrong for good                      the sum of SPIKE
+    DRIFT    its sensor's error grows steadily                 the sum of BIAS
+    LEVEL    its true level steps, and the others follow       BIAS, through its own equation alone
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewatch.charts.arrays import Floats, Ints
+from stagewatch.charts.compiled import kernel
+from stagewatch.charts.samples import Reference, Samples, Taps
+from stagewatch.charts.spread import spread
+
+KINDS = ("process_shift", "level_step", "sensor_bias", "drift", "spike")
+PROCESS, LEVEL, BIAS, DRIFT, SPIKE = range(len(KINDS))
+_TILE = 512  # steps scanned at a time, so that the running sums stay in the first-level cache
+
+
+class Reach(NamedTuple):
+    """Taps by the sensor that they read: those of sensor j run from `first[j]` to `first[j + 1]`, by rising lag."""
+
+    first: Ints
+    row: Ints
+    lag: Ints
+    weight: Floats
+
+    @classmethod
+    def of(cls, taps: Taps, variables: int) -> "Reach":
+        order = np.lexsort((taps.row, taps.lag, taps.column))
+        first = np.searchsorted(taps.column[order], np.arange(variables + 1))
+        return cls(first, taps.row[order], taps.lag[order], taps.weight[order].astype(np.float32))
+
+
+def gains(reference: Reference, window: int, history: Samples | None) -> Floats:
+    """(variables, ages, kinds): what turns a score into a z of unit spread. Age 0 is a fault that began this step."""
+    reach = Reach.of(reference.taps, reference.variables)
+    norms = np.sqrt(_energies(reach, reference.precision, window))
+    if history is not None and len(history.values) > 2 * window:
+        present = np.isfinite(history.weighted)
+        norms *= np.sqrt(np.maximum(present.mean(axis=0), 0.01))[:, None, None]
+        scores = by_variable(history.weighted, np.zeros((reference.variables, 0), np.float32))
+        fourth = _fourth_moments(scores, reach, window) / norms**4
+        memory = np.ones((window, len(KINDS)))
+        memory[:, :SPIKE] += np.arange(window)[:, None] / 2
+        norms *= spread(fourth, present.sum(axis=0)[:, None, None] / memory)
+    return (1 / norms).astype(np.float32)
+
+
+@kernel
+def by_variable(weighted: Floats, before: Floats) -> Floats:
+    """`weighted` (steps, variables) laid out for the scans, after `before` (variables, earlier steps)."""
+    steps, (variables, earlier) = len(weighted), before.shape
+    scores = np.empty((variables, earlier + steps), np.float32)
+    for j in range(variables):
+        for t in range(earlier):
+            scores[j, t] = before[j, t]
+    for start in range(0, steps, 64):
+        for j in range(variables):
+            row = scores[j, earlier + start :]
+            part = weighted[start : start + 64]
+            for t in range(len(part)):
+                row[t] = 0.0 if np.isnan(part[t, j]) else part[t, j]
+    return scores
+
+
+@kernel
+def footprint(reach: Reach, kind: int, variable: int, age: int, steps: int) -> tuple[Ints, Floats]:
+    """The rows that a unit fault touches, and its signature (steps, those rows) up to the step where it is `age` old."""
+    taps = range(reach.first[variable], reach.first[variable + 1])
+    own_only = kind in (PROCESS, LEVEL)
+    rows = np.empty(len(taps), np.int64)
+    shape = np.zeros((steps, len(taps)))
+    count = 0
+    for tap in taps:
+        if (own_only and reach.row[tap] != variable) or (kind == PROCESS and reach.lag[tap] > 0):
+            continue
+        slot = 0
+        while slot < count and rows[slot] != reach.row[tap]:
+            slot += 1
+        rows[slot] = reach.row[tap]
+        count = max(count, slot + 1)
+        for t in range(steps):
+            shape[t, slot] += reach.weight[tap] * course(kind, age - (steps - 1 - t) - reach.lag[tap])
+    return rows[:count], shape[:, :count].copy()
+
+
+@kernel
+def course(kind: int, age: int) -> float:
+    """The height of a unit fault when it is `age` steps old."""
+    if age < 0 or (kind == SPIKE and age > 0):
+        return 0.0
+    return age + 1.0 if kind == DRIFT else 1.0
+
+
+@kernel
+def _energies(reach: Reach, precision: Floats, window: int) -> Floats:
+    out = np.empty((len(precision), window, len(KINDS)))
+    for j in range(len(precision)):
+        for kind in range(len(KINDS)):
+            rows, shape = footprint(reach, kind, j, window - 1, window)
+            total = 0.0
+            for age in range(window):
+                for a in range(len(rows)):
+                    for b in range(len(rows)):
+                        total += shape[age, a] * precision[rows[a], rows[b]] * shape[age, b]
+                out[j, age, kind] = total
+    return out
+
+
+@kernel
+def _apply_taps(scores: Floats, reach: Reach, j: int, tap: int, age: int, start: int, pulses: Floats) -> int:
+    """Add the taps of lag `age` to the one-step pulses (own row alone, all rows) whose onsets begin at `start`."""
+    while tap < reach.first[j + 1] and reach.lag[tap] == age:
+        source, weight = scores[reach.row[tap], start + age :], reach.weight[tap]
+        for which in range(0 if reach.row[tap] == j else 1, 2):
+            pulse = pulses[which]
+            for t in range(min(len(pulse), len(source))):
+                pulse[t] += weight * source[t]
+        tap += 1
+    return tap
+
+
+@kernel
+def _age(process: float, level: float, bias: float, drift: float, g: float, own: float, spike: float) -> Floats:
+    """The four running scores for an onset one step earlier, from that step's score and pulses."""
+    return process + g, level + own, bias + spike, drift + (bias + spike)  # type: ignore[return-value]
+
+
+@kernel
+def peaks(scores: Floats, reach: Reach, gain: Floats, bounds: Ints) -> Floats:
+    """(stages, steps): the largest |z| over each stage's variables, kinds and onsets, after the first `window - 1`."""
+    back = gain.shape[1] - 1
+    out = np.zeros((len(bounds) - 1, scores.shape[1] - back), np.float32)
+    for start in range(0, out.shape[1], _TILE):
+        steps = min(_TILE, out.shape[1] - start)
+        pulses, sums = np.empty((2, back + steps), np.float32), np.empty((4, _TILE), np.float32)
+        for stage in range(len(out)):
+            best = out[stage, start : start + steps]
+            for j in range(bounds[stage], bounds[stage + 1]):
+                pulses.fill(0)
+                sums.fill(0)
+                tap = reach.first[j]
+                for age in range(back + 1):
+                    if tap < reach.first[j + 1] and reach.lag[tap] == age:
+                        tap = _apply_taps(scores, reach, j, tap, age, start, pulses)
+                    at, here = np.uint64(back - age), np.uint64(start + back - age)
+                    k0, k1, k2 = gain[j, age, PROCESS], gain[j, age, LEVEL], gain[j, age, BIAS]
+                    k3, k4 = gain[j, age, DRIFT], gain[j, age, SPIKE]
+                    for t in range(np.uint64(steps)):
+                        spike = pulses[1, at + t]
+                        p, v, b, d = _age(
+                            sums[0, t],
+                            sums[1, t],
+                            sums[2, t],
+                            sums[3, t],
+                            scores[j, here + t],
+                            pulses[0, at + t],
+                            spike,
+                        )
+                        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = p, v, b, d
+                        z = max(max(abs(p) * k0, abs(v) * k1), max(abs(b) * k2, abs(d) * k3))
+                        best[t] = max(best[t], max(z, abs(spike) * k4))
+    return out
+
+
+@kernel
+def latest(scores: Floats, reach: Reach, window: int) -> Floats:
+    """(variables, ages, kinds): every score at the last step."""
+    out = np.empty((len(scores), window, len(KINDS)), np.float32)
+    pulses = np.empty((2, window), np.float32)
+    start, zero = scores.shape[1] - window, np.float32(0)
+    for j in range(len(scores)):
+        pulses.fill(0)
+        tap = reach.first[j]
+        p, v, b, d = zero, zero, zero, zero
+        for age in range(window):
+            if tap < reach.first[j + 1] and reach.lag[tap] == age:
+                tap = _apply_taps(scores, reach, j, tap, age, start, pulses)
+            at = window - 1 - age
+            p, v, b, d = _age(p, v, b, d, scores[j, start + at], pulses[0, at], pulses[1, at])
+            out[j, age, PROCESS], out[j, age, LEVEL], out[j, age, BIAS], out[j, age, DRIFT] = p, v, b, d
+            out[j, age, SPIKE] = pulses[1, at]
+    return out
+
+
+@kernel
+def _fourth_moments(scores: Floats, reach: Reach, window: int) -> Floats:
+    """The mean fourth power of every score. Neighbouring steps share their long scores, so those are thinned."""
+    variables, steps = len(scores), scores.shape[1] - window + 1
+    out = np.zeros((variables, window, len(KINDS)))
+    pulses, sums = np.empty((2, scores.shape[1]), np.float32), np.empty((len(KINDS), steps), np.float32)
+    for j in range(variables):
+        pulses.fill(0)
+        sums.fill(0)
+        tap = reach.first[j]
+        for age in range(window):
+            tap = _apply_taps(scores, reach, j, tap, age, 0, pulses)
+            at = np.uint64(window - 1 - age)
+            for t in range(np.uint64(steps)):
+                sums[SPIKE, t] = spike = pulses[1, at + t]
+                sums[0, t], sums[1, t], sums[2, t], sums[3, t] = _age(
+                    sums[0, t], sums[1, t], sums[2, t], sums[3, t], scores[j, at + t], pulses[0, at + t], spike
+                )
+            for kind in range(len(KINDS)):
+                if kind == SPIKE and age > reach.lag[reach.first[j + 1] - 1]:
+                    out[j, age, kind] = out[j, age - 1, kind]
+                    continue
+                taken = sums[kind, :: 1 if kind == SPIKE else 1 + age // 4]
+                total = 0.0
+                for value in taken:
+                    total += np.float64(value) ** 4
+                out[j, age, kind] = total / len(taken)
+    return out
