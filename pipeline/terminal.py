@@ -28,6 +28,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """Such as `a, b and 3 more`."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def say(text: str = "", style: str = "") -> None:
     """Print one line to standard output. `style` is one of rich's, such as `bold`."""
     _console().print(_text(text, style), soft_wrap=True)
