@@ -1,0 +1,119 @@
+"""A real Apache Kafka from deploy/kafka/start. Import the `broker` fixture to get one for a test module."""
+
+import contextlib
+import json
+import shutil
+import socket
+import subprocess
+import time
+import uuid
+
+import pytest
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.errors import KafkaError
+
+from support import ROOT, require
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=90, what="the condition"):
+    """Return the condition's first true value. `what` may be a function, which is called on failure."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what() if callable(what) else what}"
+        time.sleep(0.1)
+    return value
+
+
+def unique(name):
+    """A topic name that no other test on the same broker uses."""
+    return f"{name}-{uuid.uuid4().hex[:8]}"
+
+
+class Broker:
+    """`settings` are the broker's own, as `key=value`. Use it in a `with` block; it can be stopped and started."""
+
+    def __init__(self, folder, *settings):
+        self.folder, self.settings, self.port = folder, settings, free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self._process = self._producer = None
+
+    def __enter__(self):
+        require(shutil.which("java") and shutil.which("mvn"), "Kafka needs Java and Maven")
+        try:
+            self.start()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def start(self):
+        self.folder.mkdir(parents=True, exist_ok=True)
+        command = [ROOT / "deploy/kafka/start", str(self.port), self.folder, *self.settings]
+        with (self.folder / "log").open("a") as log:
+            self._process = subprocess.Popen(command, stdout=log, stderr=log)
+        wait_for(self._answers, 300, "the broker to start")
+
+    def stop(self, gently=False):
+        if self._producer:
+            self._producer.close(timeout=1)
+        if self._process:
+            self._process.terminate() if gently else self._process.kill()
+            self._process.wait()
+        self._process = self._producer = None
+
+    def admin(self):
+        return contextlib.closing(KafkaAdminClient(bootstrap_servers=self.address))
+
+    def create(self, *topics, partitions=1, **configs):
+        details = {"num_partitions": partitions, "replication_factor": 1, "configs": configs}
+        with self.admin() as admin:
+            admin.create_topics(dict.fromkeys(topics, details), wait_for_metadata=True)
+
+    def send(self, topic, values, key=None, partition=0):
+        """Publish bytes, None for a tombstone, or anything else as JSON, and wait until the broker has them."""
+        self._producer = self._producer or KafkaProducer(bootstrap_servers=self.address, linger_ms=20)
+        payloads = (value if isinstance(value, bytes | None) else json.dumps(value).encode() for value in values)
+        futures = [self._producer.send(topic, payload, key=key, partition=partition) for payload in payloads]
+        self._producer.flush()
+        assert all(future.succeeded() for future in futures)
+
+    def read(self, topic):
+        """Every message that the topic holds now, with its `key` and `value`; none if there is no such topic."""
+        settings = {"auto_offset_reset": "earliest", "allow_auto_create_topics": False, "fetch_max_wait_ms": 20}
+        with KafkaConsumer(bootstrap_servers=self.address, **settings) as consumer:
+            partitions = [TopicPartition(topic, number) for number in consumer.partitions_for_topic(topic) or ()]
+            if not partitions:
+                return []
+            consumer.assign(partitions)
+            ends, messages = consumer.end_offsets(partitions), []
+            while any(consumer.position(partition) < end for partition, end in ends.items()):
+                messages += [message for batch in consumer.poll(200, 10_000).values() for message in batch]
+            return messages
+
+    def records(self, topic):
+        return [json.loads(message.value) for message in self.read(topic)]
+
+    def _answers(self):
+        assert self._process.poll() is None, (self.folder / "log").read_text()[-3000:]
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", self.port)):
+                return False
+        try:
+            with self.admin() as admin:
+                return bool(admin.describe_cluster()["brokers"])
+        except KafkaError:
+            return False
+
+
+@pytest.fixture(scope="module")
+def broker(tmp_path_factory):
+    with Broker(tmp_path_factory.mktemp("kafka")) as running:
+        yield running
