@@ -1,0 +1,202 @@
+"""One line's stage on one partition: how far it has come, and which of its stamps to believe."""
+
+import zlib
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from stagewatch.charts.arrays import Ints
+from stagewatch.charts.compiled import kernel
+from stagewatch.charts.layout import default_max_silence
+from stagewatch.charts.times import format_instant, nearest_step, roughly
+from stagewatch.transforms.alignment.pending import Pending
+from stagewatch.transforms.records import Readings, Reject
+from stagewatch.transforms.settings import Alignment
+
+NEVER, FOREVER = -(2**62), 2**62  # instants before and after all others
+UNSEEN = -1  # the partition of a stage that has sent nothing yet
+_DAY = 86_400_000
+_WITNESSES = 2  # so that no single stamp can condemn a good one
+_MAX_DOUBTED = 10_000
+
+_nearest_step = kernel(nearest_step)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Milliseconds. A stamp more than `jump` ahead of its stream is doubted; `grace` is the short wait for a stream."""
+
+    period: int
+    lateness: int
+    silence: int
+    jump: int
+    grace: int
+
+    @classmethod
+    def of(cls, alignment: Alignment, period: int) -> "Timing":
+        lateness, silence = alignment.lateness_ms(period), alignment.silence_ms(period)
+        jump = max(silence, default_max_silence(period)) + lateness
+        return cls(period, lateness, silence, jump, grace=min(silence, max(lateness, 2000)))
+
+    def open_step(self, reached: int) -> int:
+        """The first step that is still open to a stream which has reached this instant."""
+        return nearest_step(reached - self.lateness, self.period)
+
+    def start_of(self, step: int) -> int:
+        return step * self.period - self.period // 2
+
+
+class Row(msgspec.Struct, array_like=True):
+    """One reading; `cells` are its float64 values."""
+
+    time: int
+    offset: int
+    cells: bytes
+
+
+class Stream(msgspec.Struct, array_like=True):
+    """`first` and `reached` are its earliest and latest trusted stamps; `heard` is when it last moved on, by the clock.
+
+    `doubted` holds a far-off reading and those that came after it, until they bear it out or condemn it.
+    """
+
+    stage: str | None
+    topic: str
+    partition: int
+    heard: int
+    first: int = NEVER
+    reached: int = NEVER
+    passed_over: bool = False
+    doubted: list[Row] = []
+
+
+class Gate:
+    """Admits one stream's readings to `pending`, or rejects them.
+
+    `closed` is the instant before which the line's steps are closed, and `now` is the wall clock.
+    """
+
+    def __init__(self, line: str, stream: Stream, timing: Timing, pending: Pending, start: int, held: bool) -> None:
+        self.stream, self.held = stream, held
+        self._line, self._timing, self._pending, self._start = line, timing, pending, start
+        self._rank = zlib.crc32(stream.topic.encode()) << 24 | max(stream.partition, 0)
+
+    def admit(self, block: Readings, closed: int, now: int, rejects: list[Reject]) -> None:
+        stream, timing = self.stream, self._timing
+        times, values = np.ascontiguousarray(block.times, np.int64), np.ascontiguousarray(block.values, np.float64)
+        row = 0
+        while row < len(times):
+            if not stream.doubted:
+                end, reached = _plain_run(
+                    times, row, stream.reached, closed, timing.period, timing.lateness, timing.jump
+                )
+                if end > row:
+                    self._pending.append(times[row:end], values[row:end], self._rank, self._start)
+                    self._reach(reached, now)
+                if (row := end) == len(times):
+                    break
+            self._offer(Row(int(times[row]), int(block.offsets[row]), values[row].tobytes()), closed, now, rejects)
+            row += 1
+
+    def vouch(self, until: int) -> None:
+        """Take the doubted readings up to an instant that the line has reached without this stream."""
+        stream = self.stream
+        for row in stream.doubted:
+            if row.time < until:
+                self._keep(row)
+                stream.reached = max(stream.reached, row.time)
+        stream.doubted = [row for row in stream.doubted if row.time >= until]
+
+    def _offer(self, row: Row, closed: int, now: int, rejects: list[Reject]) -> None:
+        stream = self.stream
+        if problem := self._problem(row.time, closed, now):
+            rejects.append(self._reject(row, *problem))
+        elif not stream.doubted and row.time <= stream.reached + self._timing.jump:
+            self._trust(row, now)
+        elif len(stream.doubted) >= _MAX_DOUBTED:
+            rejects.append(self._reject(row, "far_off", "too many readings repeat a stamp that none has borne out"))
+        else:
+            if not stream.doubted or row.time > stream.doubted[-1].time:
+                stream.heard = now
+            stream.doubted.append(row)
+            self._judge(closed, now, rejects)
+
+    def _problem(self, time: int, closed: int, now: int) -> tuple[str, str] | None:
+        timing, reached = self._timing, self.stream.reached
+        if nearest_step(time, timing.period) < timing.open_step(reached):
+            return "late", f"its stream had reached {format_instant(reached)}, {roughly(reached - time)} further"
+        if time < closed and not (self.held and time > reached):  # a held value still counts from the next step on
+            return "late", "its step had been closed without this stream, which was passed over or not yet known"
+        known = max(reached, closed)
+        if NEVER < known <= now + _DAY < time and time > known + timing.jump:
+            return "far_off", "its stamp leaps to more than a day ahead of this machine's clock"
+        return None
+
+    def _judge(self, closed: int, now: int, rejects: list[Reject]) -> None:
+        """Decide on the first doubted reading, once enough other steps have followed it."""
+        stream, timing = self.stream, self._timing
+        suspect, *followers = stream.doubted
+        step = nearest_step(suspect.time, timing.period)
+        witnesses = {nearest_step(row.time, timing.period): row.time for row in followers}
+        witnesses.pop(step, None)
+        if len(witnesses) < _WITNESSES:
+            return
+        ahead, behind = suspect.time - max(witnesses.values()), min(witnesses.values()) - suspect.time
+        if ahead > timing.jump:
+            reason = f"its stamp is {roughly(ahead)} ahead of the readings that followed it"
+        elif stream.reached == NEVER and not self.held and behind > max(_DAY, timing.jump):
+            reason = f"its stamp is {roughly(behind)} before the readings that followed it"
+        else:
+            reason = ""
+        stream.doubted = []
+        if reason:
+            same = [row for row in (suspect, *followers) if nearest_step(row.time, timing.period) == step]
+            rejects += [self._reject(row, "far_off", reason) for row in same]
+            followers = [row for row in followers if nearest_step(row.time, timing.period) != step]
+        else:
+            self._trust(suspect, now)
+        for row in followers:
+            self._offer(row, closed, now, rejects)
+
+    def _trust(self, row: Row, now: int) -> None:
+        if self.stream.first == NEVER or self.stream.passed_over:
+            self.stream.first = row.time
+        self._keep(row)
+        self._reach(row.time, now)
+
+    def _keep(self, row: Row) -> None:
+        values = np.frombuffer(row.cells)[None].copy()
+        self._pending.append(np.array([row.time], np.int64), values, self._rank, self._start)
+
+    def _reach(self, time: int, now: int) -> None:
+        stream = self.stream
+        if time > stream.reached:
+            stream.reached, stream.heard, stream.passed_over = time, now, False
+
+    def _reject(self, row: Row, kind: str, reason: str) -> Reject:
+        stream = self.stream
+        return Reject(
+            kind=kind,
+            reason=f"a reading of {stream.stage or 'the inputs'} is {kind.replace('_', ' ')}: {reason}",
+            topic=stream.topic or None,
+            partition=stream.partition,
+            offset=row.offset,
+            line=self._line,
+            time=format_instant(row.time),
+        )
+
+
+@kernel
+def _plain_run(
+    times: Ints, row: int, reached: int, closed: int, period: int, lateness: int, jump: int
+) -> tuple[int, int]:
+    """Go on from `row` while readings are neither late nor far off. Returns the row that ends the run, and `reached`."""
+    while row < len(times):
+        time = times[row]
+        late = time < closed or _nearest_step(time, period) < _nearest_step(reached - lateness, period)
+        if late or time > reached + jump:
+            break
+        reached = max(reached, time)
+        row += 1
+    return row, reached

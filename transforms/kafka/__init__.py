@@ -1,0 +1,1 @@
+"""The embedded Kafka job: reading, publishing and checkpoints."""
