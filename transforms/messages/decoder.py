@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,28 @@ from stagewatch.charts.arrays import Ints
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.packing import pack, unpack
-from stagewatch.transforms.messages.fields import MAX_MESSAGE_BYTES, BadMessage, Reader, Sample, shown
+from stagewatch.transforms.messages.fields import MAX_MESSAGE_BYTES, BadMessage, Sample, shown
+from stagewatch.transforms.messages.kepware import Kepware
+from stagewatch.transforms.messages.mapping import Mapping
 from stagewatch.transforms.messages.native import BulkNative, Native, Table
-from stagewatch.transforms.messages.settings import Feed, Format, check_feeds
+from stagewatch.transforms.messages.opc_ua import OpcUa
+from stagewatch.transforms.messages.reader import Reader
+from stagewatch.transforms.messages.settings import Feed, FormatName, check_feeds
+from stagewatch.transforms.messages.sparkplug import Session, Sparkplug
 from stagewatch.transforms.messages.tags import TagMap
+from stagewatch.transforms.messages.telegraf import Telegraf
 from stagewatch.transforms.records import MessageBatch, Readings, Reject, excerpt
 
 MAX_MESSAGE_CELLS = 5_000_000  # a message's distinct times, each times the sensors of its stage
 _STATE = ("decoder state", 1)
+_READERS: dict[FormatName, type[Reader]] = {
+    "native": Native,
+    "kepware": Kepware,
+    "telegraf": Telegraf,
+    "opcua": OpcUa,
+    "sparkplug": Sparkplug,
+    "json": Mapping,
+}
 
 _Rows = dict[tuple[int, str, int], list[float]]  # one message's values, by time, line and stage
 
@@ -36,7 +50,7 @@ class _Foreign(BadMessage):
 class Decoder:
     """Decodes the topics of `feeds`. No message makes it raise: each gives readings or a reject, or is counted.
 
-    `skipped` counts tombstones, and messages that a gateway sent about tags that the plant does not watch.
+    `skipped` counts tombstones, a gateway's messages about other tags, and those that hold no readings by design.
     """
 
     def __init__(self, layout: Layout, feeds: Iterable[Feed], state: bytes | None = None) -> None:
@@ -55,33 +69,29 @@ class Decoder:
         topic = self._topics.get(batch.topic)
         if topic is None:
             raise InputError(f"no stage is fed by the topic {batch.topic}; the topics are {', '.join(self._topics)}")
-        memory = None
-        return topic.decode(batch, memory, self.skipped)
+        return topic.decode(batch, self.skipped)
 
     def state(self) -> bytes:
         """What later messages depend on, such as Sparkplug's aliases. Store it together with the offsets."""
-        return pack(*_STATE, [], {})
+        return pack(*_STATE, {name: topic.reader.memory for name, topic in self._topics.items()}, {})
 
     def restore(self, state: bytes | None) -> None:
         """Go back to what `state` returned, or with None to the start."""
-        if state:
-            unpack(state, *_STATE, list)
-
-
-def _reader(settings: Format, layout: Layout, tags: TagMap) -> Reader:
-    return Native(settings)
+        stored = unpack(state, *_STATE, dict[str, dict[int, Session]])[0] if state else {}
+        for name, topic in self._topics.items():
+            topic.reader.memory = stored.get(name, {})
 
 
 class _Topic:
     def __init__(self, layout: Layout, feeds: Sequence[Feed], with_inputs: bool) -> None:
         self.settings = feeds[0].settings
         self._tags = tags = TagMap(layout, feeds, with_inputs)
-        self._reader = _reader(self.settings, layout, tags)
+        self.reader = _READERS[self.settings.type](self.settings, tags)
         self._foreign_seen = False
         plain = self.settings.type == "native" and not (self.settings.line_from_key or tags.names_lines)
         self._bulk = BulkNative(list(tags.fixed)) if plain and BulkNative.can_read(list(tags.fixed)) else None
 
-    def decode(self, batch: MessageBatch, memory: Any, skipped: Counter[str]) -> Decoded:
+    def decode(self, batch: MessageBatch, skipped: Counter[str]) -> Decoded:
         tables: list[list[Table]] = [[] for _ in self._tags.stages]
         rest: Iterable[int] = range(len(batch.values))
         if self._bulk:
@@ -90,7 +100,7 @@ class _Topic:
                 tables[stage].append(part)
             whole = len(table.lines) == len(batch.values)
             rest = () if whole else np.setdiff1d(rest, table.positions).tolist()
-        rows, rejects = self._one_by_one(batch, rest, memory, skipped)
+        rows, rejects = self._one_by_one(batch, rest, skipped)
         for stage, found in rows.items():
             positions, lines, times, values = zip(*found, strict=True)
             tables[stage].append(Table(np.array(positions), list(lines), np.array(times, np.int64), np.array(values)))
@@ -116,7 +126,7 @@ class _Topic:
             yield stage, Table(table.positions[rows], lines, table.times[rows], values)
 
     def _one_by_one(
-        self, batch: MessageBatch, positions: Iterable[int], memory: Any, skipped: Counter[str]
+        self, batch: MessageBatch, positions: Iterable[int], skipped: Counter[str]
     ) -> tuple[dict[int, list[tuple[int, str, int, list[float]]]], list[Reject]]:
         by_stage: dict[int, list[tuple[int, str, int, list[float]]]] = {}
         rejects = []
@@ -128,7 +138,7 @@ class _Topic:
             try:
                 if len(payload) > MAX_MESSAGE_BYTES:
                     raise BadMessage(f"the message has {len(payload):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
-                rows = self._rows(self._reader.read(batch.keys[position], payload, memory))
+                rows = self._rows(self.reader.read(batch.keys[position], payload, batch.partition))
             except BadMessage as error:
                 kind, reason = "unknown_tags" if isinstance(error, _Foreign) else "malformed", str(error)
                 # A gateway's topic often carries far more tags than are watched, so one example is enough.
@@ -141,6 +151,8 @@ class _Topic:
                 place = {"topic": batch.topic, "partition": batch.partition, "offset": int(batch.offsets[position])}
                 rejects.append(Reject(kind=kind, reason=reason, payload=excerpt(payload), **place))  # type: ignore[arg-type]
                 continue
+            if not rows:
+                skipped["no_readings"] += 1
             for (time, line, stage), values in sorted(rows.items()):
                 by_stage.setdefault(stage, []).append((position, line, time, values))
         return by_stage, rejects

@@ -3,9 +3,8 @@
 import json
 import math
 import re
-from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
-from typing import Any, Protocol
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -35,10 +34,9 @@ class BadMessage(Exception):
     """The message cannot be used; the text says why."""
 
 
-class Reader(Protocol):
-    """A format. `memory` is whatever it keeps between the messages of one partition; most keep nothing."""
-
-    def read(self, key: bytes | None, payload: bytes, memory: Any) -> Iterable[Sample]: ...
+def unwatched(tag: str) -> Sample:
+    """The sample of a tag that the plant does not watch: nothing else about it is read, or can be wrong."""
+    return DEFAULT_LINE, 0, tag, math.nan
 
 
 def parse_json(payload: bytes) -> Any:
@@ -84,7 +82,7 @@ def find(record: Any, path: str) -> Any:
     """The value at a dotted path, or None. Keys may hold dots themselves, and a number picks from a list."""
     if isinstance(record, list):
         head, _, rest = path.partition(".")
-        if not (head.isdecimal() and int(head) < len(record)):
+        if not (head.isascii() and head.isdecimal() and int(head) < len(record)):
             return None
         return find(record[int(head)], rest) if rest else record[int(head)]
     if not isinstance(record, dict):

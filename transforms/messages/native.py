@@ -14,19 +14,16 @@ from stagewatch.charts.arrays import BAD, Floats, Ints
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.transforms.messages import fields
 from stagewatch.transforms.messages.fields import Sample
-from stagewatch.transforms.messages.settings import Format
+from stagewatch.transforms.messages.reader import Reader
 
 
-class Native:
+class Native(Reader):
     """Reads any native message, one at a time."""
 
-    def __init__(self, settings: Format) -> None:
-        self._settings = settings
-
-    def read(self, key: bytes | None, payload: bytes, memory: None) -> Iterator[Sample]:
+    def read(self, key: bytes | None, payload: bytes, partition: int) -> Iterator[Sample]:
         message = fields.as_object(fields.parse_json(payload), "the message")
-        time = fields.instant(message.get("time"), self._settings, "`time`")
-        line = fields.line_of(self._settings, key, default=message.get("line"))
+        time = fields.instant(message.get("time"), self.settings, "`time`")
+        line = fields.line_of(self.settings, key, default=message.get("line"))
         values = fields.as_object(message.get("values"), "`values`")
         if not values:
             yield line, time, None, math.nan

@@ -60,6 +60,10 @@ class Format(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         self._check_names()
         if self.type == "json":
             self._check_mapping()
+        if self.type == "telegraf" and (self.tag_field is None) != (self.value_field is None):
+            raise InputError(
+                "`tag_field` and `value_field` go together, as in tag_field: name, value_field: fields.value"
+            )
         if self.timezone != "UTC":
             try:
                 ZoneInfo(self.timezone)

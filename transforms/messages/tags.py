@@ -11,7 +11,7 @@ from stagewatch.transforms.messages.fields import line_name
 from stagewatch.transforms.messages.settings import Feed
 from stagewatch.transforms.records import stage_columns
 
-_MAX_TAG_LENGTH = 1024
+MAX_TAG_LENGTH = 1024
 _CACHED_TAGS = 1 << 18
 
 
@@ -28,6 +28,7 @@ class TagMap:
 
     def __init__(self, layout: Layout, feeds: Sequence[Feed], with_inputs: bool) -> None:
         parts, columns = stage_columns(layout), layout.columns
+        self.period_ms = layout.period_ms
         self.own_stages = len(feeds)
         if with_inputs and None in parts:
             feeds = [*feeds, Feed(None, feeds[0].topic, feeds[0].format)]
@@ -65,7 +66,7 @@ class TagMap:
 
     def place(self, tag: str) -> Place | None:
         found = self.fixed.get(tag)
-        if found is None and self._with_line and len(tag) <= _MAX_TAG_LENGTH:
+        if found is None and self._with_line and len(tag) <= MAX_TAG_LENGTH:
             return self._match_line(tag)
         return found
 
