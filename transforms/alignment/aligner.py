@@ -178,7 +178,7 @@ class Aligner:
         return any(other.stage == stream.stage and other.reached > NEVER for other in self.streams)
 
     def _patience(self, gate: Gate) -> int:
-        """Quiet is no fault in a stage that is sent on change, nor on a partition that the stage has moved away from."""
+        """Quiet is no fault in a stage that is sent on change, nor on a partition that the stage has left."""
         stream = gate.stream
         if gate.held:
             return self._timing.grace

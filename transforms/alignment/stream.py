@@ -191,7 +191,7 @@ class Gate:
 def _plain_run(
     times: Ints, row: int, reached: int, closed: int, period: int, lateness: int, jump: int
 ) -> tuple[int, int]:
-    """Go on from `row` while readings are neither late nor far off. Returns the row that ends the run, and `reached`."""
+    """Go on from `row` while readings are neither late nor far off. Returns the first other row, and `reached`."""
     while row < len(times):
         time = times[row]
         late = time < closed or _nearest_step(time, period) < _nearest_step(reached - lateness, period)

@@ -1,0 +1,139 @@
+"""The plant file's `kafka` section with its defaults, variables and paths worked out. It holds no secret."""
+
+import os
+import re
+import ssl
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import msgspec
+
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.settings import KafkaSettings, Sasl, Tls
+
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+_SERVER = re.compile(r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?")
+_TOPIC = re.compile(r"[A-Za-z0-9._-]{1,249}")
+_Section = TypeVar("_Section", Tls, Sasl)
+
+
+class Connection(msgspec.Struct, frozen=True):
+    """Passwords are read when they are needed, so that a new one in the same file takes effect on reconnecting."""
+
+    servers: list[str]
+    alarms_topic: str
+    rejects_topic: str
+    scores_topic: str | None
+    group: str
+    start: Literal["earliest", "latest"]
+    tls: Tls | None
+    sasl: Sasl | None
+
+    @classmethod
+    def of(cls, kafka: KafkaSettings, plant: str, folder: Path) -> "Connection":
+        """Relative paths start from `folder`."""
+        name = re.sub(r"[^A-Za-z0-9._-]+", "-", plant)[:200]
+        return cls(
+            servers=_servers(kafka.bootstrap_servers),
+            alarms_topic=check_topic(_expand(kafka.alarms_topic or f"{name}.alarms", "alarms_topic")),
+            rejects_topic=check_topic(_expand(kafka.rejects_topic or f"{name}.rejects", "rejects_topic")),
+            scores_topic=check_topic(_expand(kafka.scores_topic, "scores_topic")) if kafka.scores_topic else None,
+            group=_expand(kafka.group or f"stagewatch.{name}", "group"),
+            start=kafka.start,
+            tls=None if kafka.tls is None else _resolved(kafka.tls, "tls", folder),
+            sasl=None if kafka.sasl is None else _resolved(kafka.sasl, "sasl", folder),
+        )
+
+    @property
+    def protocol(self) -> str:
+        return ("SASL_" if self.sasl else "") + ("SSL" if self.tls else "PLAINTEXT")
+
+    def password(self) -> str:
+        secret = _secret(self.sasl.password_env, self.sasl.password_file, "sasl.password") if self.sasl else None
+        if secret is None:
+            raise InputError("kafka.sasl: name the password, with `password_env` or `password_file`")
+        return secret
+
+    def key_password(self) -> str | None:
+        return _secret(self.tls.key_password_env, self.tls.key_password_file, "tls.key_password") if self.tls else None
+
+    def client_settings(self) -> dict[str, Any]:
+        """For any of kafka-python's clients. These do hold the secrets."""
+        settings: dict[str, Any] = {"bootstrap_servers": self.servers, "security_protocol": self.protocol}
+        if self.tls:
+            settings["ssl_context"] = self._context(self.tls)
+        if self.sasl:
+            settings["sasl_mechanism"], settings["sasl_plain_username"] = self.sasl.mechanism, self.sasl.username
+            settings["sasl_plain_password"] = self.password()
+        return settings
+
+    def _context(self, tls: Tls) -> ssl.SSLContext:
+        try:
+            context = ssl.create_default_context(cafile=tls.ca_file)
+        except OSError as error:
+            raise InputError(f"kafka.tls.ca_file: {tls.ca_file} cannot be used: {error.strerror or error}") from None
+        context.check_hostname = tls.check_hostname
+        if tls.key_file and not tls.certificate_file:
+            raise InputError("kafka.tls: `key_file` needs `certificate_file`")
+        if tls.certificate_file:
+            try:  # without a password, OpenSSL would ask for one on the terminal
+                context.load_cert_chain(tls.certificate_file, tls.key_file, self.key_password() or "")
+            except OSError as error:
+                mismatch = "they must be PEM, belong together, and the key's password be right"
+                cause = mismatch if isinstance(error, ssl.SSLError) else error.strerror
+                raise InputError(f"kafka.tls: {tls.certificate_file} and its key cannot be used: {cause}") from None
+        return context
+
+
+def check_topic(name: str) -> str:
+    if not _TOPIC.fullmatch(name) or name in (".", ".."):
+        raise InputError(f"{name!r} is not a topic's name: use up to 249 letters, digits, dots, dashes and underscores")
+    return name
+
+
+def _expand(text: str, key: str) -> str:
+    def value(found: re.Match[str]) -> str:
+        if not os.environ.get(found[1]):
+            raise InputError(f"kafka.{key}: the environment variable {found[1]} is not set")
+        return os.environ[found[1]]
+
+    return _VARIABLE.sub(value, text)
+
+
+def _servers(written: str | tuple[str, ...]) -> list[str]:
+    text = _expand(written if isinstance(written, str) else ",".join(written), "bootstrap_servers")
+    servers = [server.strip() for server in text.split(",") if server.strip()] or [""]
+    for number, server in enumerate(servers, 1):
+        found = _SERVER.fullmatch(server)
+        if not found or int(found[1] or 0) > 65535:  # it is not shown, since a URL may hold a password
+            raise InputError(f"kafka.bootstrap_servers: server {number} is not written as host:port")
+    return servers
+
+
+def _resolved(section: _Section, name: str, folder: Path) -> _Section:
+    changes = {}
+    for key, value in msgspec.structs.asdict(section).items():
+        if isinstance(value, str) and not key.endswith("_env"):
+            value = _expand(value, f"{name}.{key}")
+            changes[key] = str((folder / Path(value).expanduser()).absolute()) if key.endswith("_file") else value
+    return msgspec.structs.replace(section, **changes)
+
+
+def _secret(variable: str | None, file: str | None, key: str) -> str | None:
+    """No message repeats the setting, in case the password itself was written there."""
+    if variable and file:
+        raise InputError(f"kafka.{key}_env and kafka.{key}_file are both given; keep one")
+    if variable:
+        if not os.environ.get(variable):
+            raise InputError(f"kafka.{key}_env: the environment variable that it names is not set")
+        return os.environ[variable]
+    if not file:
+        return None
+    try:
+        secret = Path(file).read_text(encoding="utf-8-sig").rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
+        raise InputError(f"kafka.{key}_file: the file that it names cannot be read: {cause}") from None
+    if not secret:
+        raise InputError(f"kafka.{key}_file: the file that it names is empty")
+    return secret
