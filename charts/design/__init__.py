@@ -1,0 +1,1 @@
+"""Limits and run lengths: closed forms, Markov chains and simulation."""
