@@ -1,41 +1,181 @@
-"""Archives as blocks of steps."""
+"""Archives as blocks of steps.
 
-from collections.abc import Callable, Iterator, Sequence
+Parquet in which every line already rises step by step is streamed, after a first pass over its times and lines has
+shown that. All else goes through the external sort, which also gathers many interleaved lines into long blocks.
+"""
+
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet as pq
 
 from stagewatch.charts.arrays import Steps
-from stagewatch.charts.layout import DEFAULT_LINE, Layout
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.layout import Layout
 from stagewatch.charts.times import nearest_step
-from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.archives.formats.parquet import ParquetSource
+from stagewatch.transforms.archives.grid import Grid
+from stagewatch.transforms.archives.names import listed
+from stagewatch.transforms.archives.prefetch import prefetched
+from stagewatch.transforms.archives.rows import Rows, lines_of, rises, times_of
+from stagewatch.transforms.archives.settings import MAX_LINES, ArchiveSettings
+from stagewatch.transforms.archives.sorter import Sorter
+from stagewatch.transforms.archives.strays import Strays
+from stagewatch.transforms.archives.survey import survey
+from stagewatch.transforms.archives.table import Part, Shared, Table
 from stagewatch.transforms.archives.tally import Tally
+
+_SHORTEST_BLOCKS = 512  # on average; with shorter ones, the monitor's cost per block outweighs that of sorting
+_SORTING_SHARE = 0.5  # of the progress bar
+_Progress = tuple[float, list[Steps]]
 
 
 class Archive:
+    """Files, folders or globs that hold a plant's readings. `tally` accounts for the last read."""
+
     def __init__(self, paths: Sequence[str], layout: Layout, settings: ArchiveSettings) -> None:
         self.paths, self.layout, self.settings = [str(path) for path in paths], layout, settings
         self.tally = Tally()
 
     def blocks(self, progress: Callable[[float], None] | None = None) -> Iterator[Steps]:
-        table = pa.concat_tables(
-            pq.read_table(path)
-            if path.endswith(".parquet")
-            else pyarrow.csv.read_csv(path, convert_options=pyarrow.csv.ConvertOptions(null_values=["", "Bad"]))
-            for path in self.paths
+        """Each line's steps in rising order. A second thread reads ahead, and `progress` gets the fraction done."""
+        self.tally = Tally()
+        with closing(prefetched(_Reading(self).run())) as batches:
+            for fraction, blocks in batches:
+                yield from blocks
+                if progress:
+                    progress(fraction)
+
+
+class _Reading:
+    def __init__(self, archive: Archive) -> None:
+        self.archive, self.tally, self.period = archive, archive.tally, archive.layout.period_ms
+        self.sensors = [sensor.name for sensor in archive.layout.columns]
+        self.shared = Shared(self.sensors, archive.settings, self.tally)
+        self.tables = self.shared.tables
+        self.grid = Grid(self.period, len(self.sensors), self.shared.line_names, self.tally)
+        self.place = listed(archive.paths, 3).replace("'", "")
+
+    def run(self) -> Generator[_Progress, None, None]:
+        with survey(self.archive.paths, self.sensors, self.archive.settings, self.tally) as found:
+            for source, parts in found:
+                self.tables += [Table(source, columns, self.shared) for columns in parts]
+                source.prepare([column for columns in parts for column in columns.values])
+            # Wide rows would be nearly all gaps where each file holds a few of the sensors.
+            tagged = any(table.columns.tag is not None for table in self.tables)
+            narrow = tagged or 4 * np.mean([len(table.columns.values) for table in self.tables]) < len(self.sensors)
+            if not tagged:
+                self._refuse_missing_sensors()
+            if not narrow and all(isinstance(table.source, ParquetSource) for table in self.tables):
+                yield from self._streamed()
+            else:
+                yield from self._sorted(bool(narrow))
+            yield 1.0, []
+
+    def _streamed(self) -> Iterator[_Progress]:
+        strays = Strays(self.period)
+        in_order = self._in_order(self._parts(Table.keys, strays))
+        self._settle(strays, unheard := Tally())
+        if strays.found:
+            in_order = self._in_order(self._parts(Table.keys), strays)
+        if not in_order:
+            yield from self._sorted(narrow=False)
+            return
+        self.tally.rows += unheard.rows
+        self.tally.rejects += unheard.rejects
+        for part in self._parts(lambda table: table.read(False, self.tally)):
+            rows = _without(part.rows, strays)
+            yield part.fraction, list(self.grid.split(rows)) if len(rows.keys) else []
+
+    def _sorted(self, narrow: bool) -> Generator[_Progress, None, None]:
+        strays = Strays(self.period)
+        with closing(Sorter(2 if narrow else len(self.sensors))) as sorter:
+            for part in self._parts(lambda table: table.read(narrow, self.tally), strays):
+                sorter.add(part.rows)
+                yield _SORTING_SHARE * part.fraction, []
+            self._refuse_if_unusable(sorter.rows)
+            self._settle(strays, self.tally)
+            done = 0
+
+            def kept() -> Iterator[Rows]:
+                nonlocal done
+                for rows in sorter.sorted():
+                    done += len(rows.keys)
+                    if len((rows := _without(rows, strays)).keys):
+                        yield rows
+
+            blocks, reported = [], 0
+            for block in self.grid.merge(kept(), narrow):
+                blocks.append(block)
+                if done > reported or narrow:  # many short lines cross to the other thread together
+                    yield _SORTING_SHARE + (1 - _SORTING_SHARE) * done / sorter.rows, blocks
+                    blocks, reported = [], done
+            yield 1.0, blocks
+
+    def _parts(self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None) -> Iterator[Part]:
+        """Every table's parts, with `fraction` taken over all tables. Their times are shown to `strays`."""
+        total, done = max(sum(table.source.size for table in self.tables), 1), 0
+        for index, table in enumerate(self.tables):
+            for part in read(table):
+                if strays:
+                    strays.add(times_of(part.rows.keys), index, part.numbers)
+                yield part._replace(fraction=min((done + part.fraction * table.source.size) / total, 1.0))
+            done += table.source.size
+
+    def _settle(self, strays: Strays, tally: Tally) -> None:
+        strays.settle([table.source.name for table in self.tables], tally)
+
+    def _in_order(self, parts: Iterable[Part], strays: Strays | None = None) -> bool:
+        """Whether each line's steps rise, in blocks that are long enough. All parts are taken, whatever the answer."""
+        last = np.full(MAX_LINES, np.iinfo(np.int64).min)
+        rising, rows, blocks = True, 0, 0
+        for part in parts:
+            keys = part.rows.keys
+            if strays:
+                keys = keys[~strays.holds(times_of(keys))]
+            if not rising or not len(keys):
+                continue
+            if not rises(lines_of(keys)):
+                keys = keys[np.argsort(lines_of(keys), kind="stable")]
+            lines, steps = lines_of(keys), nearest_step(times_of(keys), self.period)
+            starts = np.flatnonzero(np.r_[True, lines[1:] != lines[:-1]])
+            before = np.r_[0, steps[:-1]]
+            before[starts] = last[lines[starts]]
+            rising = bool((steps > before).all())
+            last[lines[starts]] = steps[np.r_[starts[1:], 0] - 1]
+            rows, blocks = rows + len(keys), blocks + len(starts)
+        return (
+            rising and rows > 0 and blocks <= len(self.shared.line_names) + len(self.tables) + rows / _SHORTEST_BLOCKS
         )
-        self.tally.files, self.tally.rows_read = len(self.paths), len(table)
-        times = table["time" if "time" in table.column_names else 0].to_numpy().astype("M8[ms]").astype(np.int64)
-        steps = nearest_step(times, self.layout.period_ms)
-        columns = [table[sensor.name] for sensor in self.layout.columns]
-        values = np.column_stack([np.full(len(c), np.nan) if c.type == pa.string() else c.to_numpy() for c in columns])
-        lines = table["line"].to_numpy() if "line" in table.column_names else np.full(len(table), DEFAULT_LINE)
-        names, codes = np.unique(lines.astype(str), return_inverse=True)
-        for code, name in enumerate(names):
-            rows = np.flatnonzero(codes == code)
-            rows = rows[np.unique(steps[rows], return_index=True)[1]]
-            for start in range(0, len(rows), 4096):
-                part = rows[start : start + 4096]
-                yield Steps(str(name), steps[part], values[part].astype(np.float64))
+
+    def _refuse_missing_sensors(self) -> None:
+        held = [set(table.columns.sensors) for table in self.tables]
+        tagged = {self.sensors[position] for position in self.shared.tags.values() if position >= 0}
+        present = tagged.union(*held)
+        if missing := [name for name in self.sensors if name not in present]:
+            others = list(self.shared.tags) or self.tables[0].source.names
+            spare = [name for name in others if name not in present]
+            raise InputError(
+                f"{self.place}: no {'readings' if self.shared.tags else 'column'} for the plant's "
+                f"sensor{'s' * (len(missing) > 1)} {listed(missing, 20)}"
+                + f"; its other names are {listed(spare)}"
+                * bool(spare)
+            )
+        most = max(held, key=len)
+        for table, own in zip(self.tables, held, strict=True):
+            if own < most and 2 * len(own) >= len(most):
+                self.tally.note(f"{table.source.name} lacks {listed(sorted(most - own))}, which other files have.")
+
+    def _refuse_if_unusable(self, rows: int) -> None:
+        if self.shared.tags:
+            self._refuse_missing_sensors()
+        if not rows:
+            reasons = [line.strip() for line in self.tally.lines()[1:]]
+            advice = " `time_format` under `archive` describes an unusual time." * ("the time cannot" in str(reasons))
+            raise InputError(f"{self.place}: no row can be used. {'; '.join(reasons) or 'It holds no data'}.{advice}")
+
+
+def _without(rows: Rows, strays: Strays) -> Rows:
+    if strays.found and (stray := strays.holds(times_of(rows.keys))).any():
+        return rows.take(np.flatnonzero(~stray))
+    return rows

@@ -1,0 +1,107 @@
+"""Parquet files, read a page at a time however large their row groups are."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import PurePath
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.cells import as_text, is_number_type
+from stagewatch.transforms.archives.formats.source import SAMPLE_ROWS, Batch, Source
+from stagewatch.transforms.archives.numbers import NumberReader
+from stagewatch.transforms.archives.settings import MAX_ROW_BYTES, ArchiveSettings
+from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.storage import is_remote, open_binary
+
+_BATCH_ROWS = 8192
+_BATCH_BYTES = 8 << 20
+
+
+class ParquetSource(Source):
+    """Folders such as `line=a` in the path count as columns, as Spark and Hive mean them."""
+
+    def __init__(self, path: str, size: int, settings: ArchiveSettings) -> None:
+        self.name, self.size, self.other_headers = path, size, []
+        self.numbers = NumberReader(path, settings)
+        with self._opened() as file:
+            self.refuse_if_too_wide(file.metadata.num_columns)
+            self._types = [None if pa.types.is_nested(kind) else kind for kind in file.schema_arrow.types]
+            self.names = file.schema_arrow.names
+        folders = (part.partition("=") for part in PurePath(path).parts[:-1] if "=" in part)
+        constants = {key: unquote(value) for key, _, value in folders if key not in self.names}
+        self._constants = dict(enumerate(constants.values(), start=len(self.names)))
+        self.names += constants
+        self._samples: dict[int, list[str]] = {}
+
+    def is_numeric(self, column: int) -> bool:
+        return column < len(self._types) and self._types[column] is not None and is_number_type(self._types[column])
+
+    def sample(self, column: int) -> list[str]:
+        if column not in self._samples:
+            # Text columns are few and all get looked at, so they share one read. Numeric ones are read in dozens.
+            alike = [i for i in range(column, len(self.names)) if self.is_numeric(i) == self.is_numeric(column)][:50]
+            readable = [i for i in alike if i in self._constants or self._types[i] is not None]
+            self._samples |= {index: [] for index in alike}
+            for batch in self._read(readable, SAMPLE_ROWS) if readable else ():
+                with self._explained():
+                    self._samples |= {i: as_text(c).to_pylist() for i, c in zip(readable, batch.cells, strict=True)}
+                break
+        return self._samples[column]
+
+    def prepare(self, numeric: Collection[int]) -> None:
+        for column in numeric:
+            if not self.is_numeric(column):
+                self.numbers.learn(column, self.sample(column))
+        self._samples = {}
+
+    def batches(self, columns: Sequence[int], tally: Tally, numeric: Collection[int] = ()) -> Iterator[Batch]:
+        if nested := [self.names[i] for i in columns if i not in self._constants and self._types[i] is None]:
+            raise InputError(f"{self.name}: the column {nested[0]!r} holds lists or records, not one value a row")
+        for batch in self._read(columns, min(_BATCH_ROWS, _BATCH_BYTES // (8 * len(columns)))):
+            tally.rows_read += len(batch.rows)
+            yield batch
+
+    def _read(self, columns: Sequence[int], rows: int) -> Iterator[Batch]:
+        stored = sorted(set(columns) - self._constants.keys())
+        with self._opened() as file:
+            # Columns are picked by position, since a name may repeat or hold a dot.
+            leaves = np.cumsum([0, *map(_leaves, file.schema_arrow.types)])[stored].tolist()
+            groups, total, done = range(file.num_row_groups), file.metadata.num_rows, 0
+            rows = max(1, min(rows, 8 * _BATCH_BYTES // self._row_bytes(file.metadata)))
+            order = {column: position for position, column in enumerate([*stored, *self._constants])}
+            picks = [order[column] for column in columns]
+            for cells in file.reader.iter_batches(rows, groups, leaves, use_threads=False) if total else ():
+                for value in self._constants.values():
+                    cells = cells.append_column("", pa.repeat(value, len(cells)))
+                cells.validate(full=True)
+                done += len(cells)
+                yield Batch(cells.select(picks), np.arange(done - len(cells), done) + 1, min(done / total, 1))
+
+    def _row_bytes(self, metadata: pq.FileMetaData) -> int:
+        groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+        longest = max((group.total_byte_size // max(group.num_rows, 1) for group in groups), default=1)
+        if longest > 8 * MAX_ROW_BYTES:
+            raise InputError(f"{self.name}: its rows unpack to more than {8 * MAX_ROW_BYTES >> 20} MB each, the limit")
+        return max(longest, 1)
+
+    @contextmanager
+    def _opened(self) -> Iterator[pq.ParquetFile]:
+        with self._explained(), open_binary(self.name) if is_remote(self.name) else pa.OSFile(self.name) as file:
+            yield pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(f"{self.name}: this Parquet file is damaged or cut short: {str(error)[:200]!r}") from None
+
+
+def _leaves(kind: pa.DataType) -> int:
+    """How many of Parquet's own columns an Arrow column takes."""
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaves(kind.field(index).type) for index in range(kind.num_fields)) or 1

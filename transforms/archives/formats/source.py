@@ -1,0 +1,55 @@
+"""What every file format provides."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from stagewatch.charts.arrays import Ints
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.numbers import NumberReader
+from stagewatch.transforms.archives.settings import MAX_COLUMNS
+from stagewatch.transforms.archives.tally import Tally
+
+SAMPLE_ROWS = 50
+
+
+class NoTable(InputError):
+    """The file or sheet holds nothing of the plant's. Among others in a folder or workbook, it is passed over."""
+
+
+class Batch(NamedTuple):
+    """Some rows: the columns asked for, in that order; the rows' numbers; and how much of the file is now read."""
+
+    cells: pa.RecordBatch
+    rows: Ints
+    fraction: float
+
+
+class Source:
+    """A table in a file.
+
+    names: the columns' names. other_headers: the header's further rows, such as units, each as long as `names`.
+    """
+
+    name: str
+    size: int
+    names: list[str]
+    other_headers: list[list[str]]
+    numbers: NumberReader
+
+    def sample(self, column: int) -> list[str]:
+        """The first cells of a column, as trimmed text."""
+        raise NotImplementedError
+
+    def prepare(self, numeric: Collection[int]) -> None:
+        """Learn how these columns write their numbers, then let go of the sample."""
+        raise NotImplementedError
+
+    def batches(self, columns: Sequence[int], tally: Tally, numeric: Collection[int] = ()) -> Iterator[Batch]:
+        """Read from the start. `numeric` columns come as numbers where they can. Broken rows go to `tally`."""
+        raise NotImplementedError
+
+    def refuse_if_too_wide(self, columns: int) -> None:
+        if columns > MAX_COLUMNS:
+            raise InputError(f"{self.name}: {columns:,} columns, and the limit is {MAX_COLUMNS:,}")

@@ -1,0 +1,63 @@
+"""Names of columns, tags and stages, matched in spite of letter case, stray spaces and appended units."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+# What exports call the columns that are not sensors, folded, and likeliest first.
+TIME_NAMES = (
+    *("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "ts", "event time", "t stamp", "epoch"),
+    *("zeit", "zeitstempel", "uhrzeit", "horodatage", "heure", "hora", "tid", "date", "datum", "fecha", "data", "t"),
+)
+TAG_NAMES = ("tag", "tagname", "tag name", "sensor", "variable", "varname", "point", "item", "signal", "metric", "name")
+VALUE_NAMES = ("value", "val", "varvalue", "reading", "wert", "valeur", "valor")
+QUALITY_NAMES = ("quality", "qual", "q", "opcquality", "quality code", "qualität", "validity", "status", "statuscode")
+
+_UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*", re.DOTALL)
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """`Flow (kg/h)` and `Flow [kg/h]` as name and unit."""
+    found = _UNIT.fullmatch(name) if len(name) < 1000 else None
+    return (found[1], found[2] or found[3] or "") if found else (name, "")
+
+
+def bare(name: str) -> str:
+    """A column's name, folded and without its unit."""
+    return fold(split_unit(name)[0])
+
+
+def match_names(wanted: Iterable[str], present: Sequence[str]) -> dict[str, list[int]]:
+    """Where each wanted name is present. A closer spelling wins, and no place serves two names."""
+    found: dict[str, list[int]] = {}
+    missing, free = list(wanted), set(range(len(present)))
+    tiers: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
+        (str.strip, str.strip),
+        (fold, fold),
+        (fold, bare),
+    ]
+    for of_wanted, of_present in tiers:
+        if not missing:
+            break
+        places, claims = defaultdict(list), defaultdict(list)
+        for index in sorted(free):
+            places[of_present(present[index])].append(index)
+        for name in missing:
+            claims[of_wanted(name)].append(name)
+        for key, names in claims.items():
+            if len(names) == 1 and key in places:
+                found[names[0]] = places[key]
+                free.difference_update(places[key])
+        missing = [name for name in missing if name not in found]
+    return found
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Names for a message: quoted, so that no control character reaches the terminal, and not too many."""
+    shown = ", ".join(repr(name[:80]) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -1,0 +1,94 @@
+"""Readings from cells of any type: decimal commas, grouped thousands, and status text."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stagewatch.charts.arrays import BAD, Floats
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.cells import as_text, distinct, is_number_type
+from stagewatch.transforms.archives.settings import ArchiveSettings
+
+EMPTY_WORDS = ("", "nan", "NaN", "NAN", "-nan", "null", "NULL", "Null", "NA", "None", "\\N")
+_WORDS = {word.casefold(): np.nan for word in EMPTY_WORDS} | {"true": 1.0, "false": 0.0}
+_OTHER = {".": ",", ",": "."}
+_PLAIN = r"[-+]?(?:\d+(?:[{0}]\d*)?|[{0}]\d+)(?:[eE][-+]?\d+)?"
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[ '’{1}]\d{{3}})+(?:[{0}]\d*)?"
+_NUMBER = {mark: re.compile(f"{_PLAIN}|{_GROUPED}".format(mark, other), re.ASCII) for mark, other in _OTHER.items()}
+_LONGEST = 400
+
+
+def readings_of(text: str) -> dict[str, float]:
+    """What a cell is worth under each decimal mark by which it is a number."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    if text.endswith("-"):
+        text = f"-{text[:-1]}"
+    return {
+        mark: float(re.sub(f"[ '’{_OTHER[mark]}]", "", text).replace(",", "."))
+        for mark, pattern in _NUMBER.items()
+        if len(text) < _LONGEST and pattern.fullmatch(text)
+    }
+
+
+class NumberReader:
+    """Reads one file's numbers, and learns its decimal mark from the cells that can be read one way only.
+
+    `1,234` can be read both ways. The setting decides it, else its column's other cells, else the file's.
+    """
+
+    def __init__(self, file: str, settings: ArchiveSettings, separator: str = "") -> None:
+        self._file, self._separator = file, separator
+        self._setting = {"point": ".", "comma": ",", None: ""}[settings.decimal]
+        self._in_column: dict[int, set[str]] = defaultdict(set)
+        self._in_file: set[str] = set()
+
+    def learn(self, column: int, cells: Iterable[str]) -> None:
+        for cell in cells:
+            if len(marks := readings_of(cell)) == 1:
+                self._in_column[column].update(marks)
+                self._in_file.update(marks)
+
+    @property
+    def mark(self) -> str | None:
+        """The mark by which a plain parser may read the whole file, or None if its columns disagree."""
+        return self._setting or (None if len(self._in_file) > 1 else next(iter(self._in_file), "."))
+
+    def read(self, index: int, column: pa.Array) -> Floats:
+        """NaN for an empty cell, and BAD for one that is no number."""
+        if is_number_type(column.type) or pa.types.is_boolean(column.type) or pa.types.is_null(column.type):
+            return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        mark = self._mark_of(index) or "."
+        if mark == "." and column.type == pa.string():
+            with suppress(pa.ArrowInvalid):
+                return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        text = as_text(column)
+        plain = pc.match_substring_regex(text, f"^{_PLAIN.format(mark)}$")
+        pointed = text if mark == "." else pc.replace_substring(text, ",", ".")
+        values = pc.if_else(plain, pointed, "nan").cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+        others = np.flatnonzero(~plain.to_numpy(zero_copy_only=False))
+        cells, positions = distinct(text.take(others))
+        self.learn(index, cells)
+        values[others] = np.array([self._one(index, cell) for cell in cells])[positions]
+        return values
+
+    def _mark_of(self, index: int) -> str:
+        marks = self._in_column[index] or self._in_file
+        return self._setting or (next(iter(marks)) if len(marks) == 1 else "")
+
+    def _one(self, index: int, cell: str) -> float:
+        readings = readings_of(cell)
+        if len(set(readings.values())) < 2:
+            return next(iter(readings.values()), _WORDS.get(cell.casefold(), BAD))
+        if mark := self._mark_of(index) or ("." if "." in cell else "," if self._separator == ";" else ""):
+            return readings[mark]
+        raise InputError(
+            f"{self._file}: {cell!r} in column {index + 1} may be {readings[',']:g} or {readings['.']:g}; "
+            "set `decimal: comma` or `decimal: point` under `archive` in the plant file"
+        )

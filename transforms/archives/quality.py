@@ -1,0 +1,78 @@
+"""Quality columns: which readings the historian itself does not vouch for."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+
+from stagewatch.charts.arrays import Flags
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.cells import distinct
+from stagewatch.transforms.archives.names import fold, listed
+
+_GOOD = re.compile(r"good.*|ok|valid|true|normal|gut|g|")
+_BAD = re.compile(r"(bad|uncertain|questionable|invalid).*")
+_CODE = re.compile(r"(-?\d{1,10})(?:[.,]0+)?|0x([0-9a-f]{1,8})", re.ASCII)
+_UA_UNCERTAIN = 0x40000000
+
+
+def _code(word: str) -> int | None:
+    found = _CODE.fullmatch(word)
+    return found and (int(found[1]) if found[1] else int(found[2], 16)) % 2**32  # type: ignore[return-value]
+
+
+def _is_good_da(code: int) -> bool:
+    return code < 2**16 and code & 0xC0 == 0xC0
+
+
+def looks_like_quality(cells: Iterable[str]) -> bool:
+    """Whether a column that no setting names is plainly one of qualities, and not a state or a measurement."""
+    words = {fold(cell) for cell in cells}
+    return any(word.startswith("good") or _BAD.fullmatch(word) for word in words) or (
+        "192" in words and all((_code(word) or 0) < 256 for word in words) and len(words) < 8
+    )
+
+
+class QualityReader:
+    """Judges the qualities of one archive.
+
+    Numbers mean different things to different historians: 0 is good in OPC UA and PI, and bad in OPC DA. The codes
+    that turn up together tell which is meant, and where they do not, `good_quality` must.
+    """
+
+    def __init__(self, good: tuple[str, ...]) -> None:
+        self._good = {fold(word) if _code(fold(word)) is None else _code(fold(word)) for word in good}
+        self._verdicts: dict[int, bool] = {}
+
+    def bad(self, columns: list[pa.Array], file: str) -> list[Flags]:
+        encoded = [distinct(column) for column in columns]
+        words = {cell: fold(cell) for cells, _ in encoded for cell in cells}
+        codes = {cell: _code(word) for cell, word in words.items()}
+        if not self._good:
+            self._judge({code for code in codes.values() if code is not None}, file)
+        good = {cell: self._is_good(word, codes[cell]) for cell, word in words.items()}
+        return [~np.array([good[cell] for cell in cells], bool)[positions] for cells, positions in encoded]
+
+    def _is_good(self, word: str, code: int | None) -> bool:
+        if self._good:
+            return not word or (word if code is None else code) in self._good
+        return bool(_GOOD.fullmatch(word)) if code is None else self._verdicts[code]
+
+    def _judge(self, new: set[int], file: str) -> None:
+        if new <= self._verdicts.keys():
+            return
+        codes = new | self._verdicts.keys()
+        verdicts = {}
+        if any(_UA_UNCERTAIN <= code < 0xC0000000 for code in codes):
+            verdicts = {code: code < _UA_UNCERTAIN for code in codes}
+        elif any(map(_is_good_da, codes)):
+            verdicts = {code: _is_good_da(code) for code in codes}
+        elif codes in ({0}, {1}, {100}, {0, 100}):
+            verdicts = {code: code == max(codes) for code in codes}
+        if not verdicts or any(verdicts[code] != good for code, good in self._verdicts.items()):
+            raise InputError(
+                f"{file}: cannot tell which of the quality codes {listed([str(code) for code in sorted(codes)])} mean "
+                "good; list those as `good_quality` under `archive` in the plant file"
+            )
+        self._verdicts = verdicts

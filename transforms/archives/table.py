@@ -1,0 +1,264 @@
+"""The rows of one table as keyed readings, with all that cannot be used put on the tally."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from stagewatch.charts.arrays import BAD, Flags, Floats, Ints
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.layout import DEFAULT_LINE
+from stagewatch.transforms.archives.cells import as_text, distinct
+from stagewatch.transforms.archives.columns import Columns
+from stagewatch.transforms.archives.formats.source import Batch, Source
+from stagewatch.transforms.archives.names import fold, match_names
+from stagewatch.transforms.archives.quality import QualityReader
+from stagewatch.transforms.archives.rows import Rows, keys_of
+from stagewatch.transforms.archives.settings import MAX_LINES, MAX_NAME, ArchiveSettings
+from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.archives.times.date_order import DateEvidence
+from stagewatch.transforms.archives.times.reader import OUT_OF_RANGE, TimeReader
+from stagewatch.transforms.archives.times.stamps import UNREADABLE, Stamps
+from stagewatch.transforms.archives.times.zones import SECOND, UNKNOWN, RepeatedHours
+
+_NO_CODE = -1
+
+
+class Shared:
+    """What the tables of one archive have in common."""
+
+    def __init__(self, sensors: Sequence[str], settings: ArchiveSettings, tally: Tally) -> None:
+        self.sensors, self.settings, self.tally = list(sensors), settings, tally
+        self.positions = {name: position for position, name in enumerate(sensors)}
+        self.tables: list[Table] = []
+        self.line_codes: dict[str, int] = {}
+        self.line_names: list[str] = []
+        self.tags: dict[str, int] = {}
+        self.quality = QualityReader(settings.good_quality)
+
+    def line_code(self, name: str, file: str) -> int:
+        if name not in self.line_codes:
+            if len(self.line_names) == MAX_LINES:
+                raise InputError(
+                    f"{file}: more than {MAX_LINES:,} lines, the limit for one job; is `line_column` right?"
+                )
+            self.line_codes[name] = len(self.line_names)
+            self.line_names.append(name)
+        return self.line_codes[name]
+
+    def tag_positions(self, tags: list[str]) -> Ints:
+        """Each tag's sensor, or _NO_CODE."""
+        for tag in tags:
+            if tag not in self.tags:
+                near = self._folded.get(fold(tag), [])
+                self.tags[tag] = self.positions.get(tag, near[0] if len(near) == 1 else _NO_CODE)
+        found = np.array([self.tags[tag] for tag in tags], np.int64)
+        if len(self.tags) > MAX_LINES:
+            self.tags = {tag: position for tag, position in self.tags.items() if position != _NO_CODE}
+        return found
+
+    @cached_property
+    def _folded(self) -> dict[str, list[int]]:
+        folded: dict[str, list[int]] = {}
+        for name, position in self.positions.items():
+            folded.setdefault(fold(name), []).append(position)
+        return folded
+
+    @cached_property
+    def date_order(self) -> tuple[str | None, str]:
+        """By the dates of all files together, for a file whose own leave it open."""
+        return DateEvidence().decide(stamps for table in self.tables for stamps in table.stamps())
+
+
+class Part(NamedTuple):
+    """Usable rows, their numbers in the file, and how much of the file is read."""
+
+    rows: Rows
+    numbers: Ints
+    fraction: float
+
+
+class Table:
+    def __init__(self, source: Source, columns: Columns, shared: Shared) -> None:
+        self.source, self.columns, self._shared = source, columns, shared
+        self._times = TimeReader(source.name, shared.settings, source.sample(columns.time[0]), self._decide_order)
+        self._positions = np.array([shared.positions[name] for name in columns.sensors], np.int64)
+        self._names_lines = columns.line is not None and any(source.sample(columns.line))
+        self._key_columns = [*columns.time, *(column for column in (columns.line, columns.tag) if column is not None)]
+        self._quality_columns = sorted({column for column in columns.qualities if column is not None})
+
+    def keys(self) -> Iterator[Part]:
+        """The keys that `read` will give for a wide table, at a fraction of the cost."""
+        unheard = Tally()
+        for batch in self.source.batches(self._key_columns, unheard):
+            keys, usable = self._keys(batch, unheard)
+            yield Part(Rows(keys[usable], np.empty(0)), batch.rows[usable], batch.fraction)
+
+    def read(self, narrow: bool, tally: Tally) -> Iterator[Part]:
+        wanted = [*self._key_columns, *self._quality_columns, *self.columns.values]
+        for batch in self.source.batches(
+            wanted, tally, set(self.columns.values) - set(wanted[: -len(self.columns.values)])
+        ):
+            keys, usable = self._keys(batch, tally)
+            if self.columns.tag is None:
+                sensors = np.broadcast_to(self._positions, (len(keys), len(self._positions)))
+            else:
+                sensors = self._tagged(batch, usable, tally)[:, None]
+            if not usable.all():
+                kept = np.flatnonzero(usable)
+                batch = Batch(batch.cells.take(kept), batch.rows[kept], batch.fraction)
+                keys, sensors = keys[kept], sensors[kept]
+            if len(keys):
+                yield self._part(batch, keys, sensors, self._values(batch, sensors, tally), narrow)
+
+    def stamps(self) -> Iterator[Stamps]:
+        batches = self.source.batches(self.columns.time, Tally())
+        yield from self._times.stamps(batch.cells.columns for batch in batches)
+
+    def _part(self, batch: Batch, keys: Ints, sensors: Ints, values: Floats, narrow: bool) -> Part:
+        if narrow:
+            rows = Rows(keys.repeat(values.shape[1]), np.column_stack([sensors.ravel(), values.ravel()]))
+            return Part(rows, batch.rows.repeat(values.shape[1]), batch.fraction)
+        if values.shape[1] < len(self._shared.sensors):
+            values, own = np.full((len(keys), len(self._shared.sensors)), np.nan), values
+            values[:, self._positions] = own
+        return Part(Rows(keys, values), batch.rows, batch.fraction)
+
+    def _keys(self, batch: Batch, tally: Tally) -> tuple[Ints, Flags]:
+        """Each row's key, and whether it has one."""
+        usable = np.ones(len(batch.rows), bool)
+        times, after = self._times.read([batch.cells.column(i) for i in range(len(self.columns.time))])
+        if times.min(initial=0) <= OUT_OF_RANGE:
+            self._drop_unreadable(batch, times == UNREADABLE, usable, tally)
+        if times is not after or not usable.all() or times.min(initial=0) == OUT_OF_RANGE:
+            far = (times == OUT_OF_RANGE) | (after == OUT_OF_RANGE)
+            self._drop(batch, far, usable, "the time is outside the years 1900 to 2199", tally)
+            self._drop(batch, times > after, usable, "clocks skip this time in spring; is `timezone` right?", tally)
+            if len(repeated := np.flatnonzero(usable & (times < after))):
+                passes = np.zeros(len(times), np.int64)
+                passes[repeated] = self._repeated_hours.passes(batch.rows[repeated])
+                reason = "clocks repeat this hour, and the rows' order does not tell which is meant"
+                self._drop(batch, passes == UNKNOWN, usable, reason, tally)
+                times = np.where(passes == SECOND, after, times)
+        return keys_of(self._lines(batch, usable, tally), times), usable
+
+    def _lines(self, batch: Batch, usable: Flags, tally: Tally) -> Ints:
+        if self.columns.line is None:
+            return np.full(1, self._shared.line_code(DEFAULT_LINE, self.source.name))
+        at = len(self.columns.time)
+        names, positions = distinct(batch.cells.column(at))
+        if not self._names_lines:
+            names = [name or DEFAULT_LINE for name in names]
+        known = self._shared.line_codes
+        codes = [
+            known[name]
+            if name in known
+            else self._shared.line_code(name, self.source.name)
+            if 0 < len(name) <= MAX_NAME
+            else _NO_CODE
+            for name in names
+        ]
+        lines = np.array(codes, np.int64)[positions]
+        self._drop(batch, lines == _NO_CODE, usable, f"the line is blank, or over {MAX_NAME} characters", tally, at)
+        return lines
+
+    def _tagged(self, batch: Batch, usable: Flags, tally: Tally) -> Ints:
+        at = len(self._key_columns) - 1
+        tags, positions = distinct(batch.cells.column(at))
+        sensors = self._shared.tag_positions(tags)[positions]
+        self._drop(batch, sensors == _NO_CODE, usable, "the tag is not in the plant file", tally, at)
+        return sensors
+
+    def _values(self, batch: Batch, sensors: Ints, tally: Tally) -> Floats:
+        """(rows, value columns), with BAD for all that was sent and is unusable."""
+        first = len(self._key_columns) + len(self._quality_columns)
+        cells = batch.cells.select(range(first, batch.cells.num_columns))
+        numbers = cells
+        if set(cells.schema.types) != {pa.float64()}:
+            read = [self.source.numbers.read(*pair) for pair in zip(self.columns.values, cells.columns, strict=True)]
+            numbers = pa.RecordBatch.from_arrays(read, cells.schema.names)
+        values = np.asarray(numbers.to_tensor(null_to_nan=True, row_major=True))
+        if not values.flags.writeable:
+            values = values.copy()
+        if self._quality_columns or not np.isfinite(values).all():
+            poor = self._poor_quality(batch, values.shape)
+            for reason, bad in (("bad quality", poor), ("not a number", np.isinf(values) & ~poor)):
+                self._spoil(batch, cells, sensors, np.nonzero(bad), reason, tally)
+                values[bad] = BAD
+            tally.values["empty"] += int(np.isnan(values).sum())
+        return values
+
+    def _poor_quality(self, batch: Batch, shape: tuple[int, ...]) -> Flags:
+        poor = np.zeros(shape, bool)
+        cells = batch.cells.columns[len(self._key_columns) :][: len(self._quality_columns)]
+        bad = dict(zip(self._quality_columns, self._shared.quality.bad(cells, self.source.name), strict=True))
+        for position, column in enumerate(self.columns.qualities):
+            if column is not None:
+                poor[:, position] = bad[column]
+        return poor
+
+    def _spoil(
+        self, batch: Batch, cells: pa.RecordBatch, sensors: Ints, places: tuple[Ints, ...], reason: str, tally: Tally
+    ) -> None:
+        names = self._shared.sensors
+        tally.values[reason] += len(places[0])
+        for sensor, count in zip(*np.unique(sensors[places], return_counts=True), strict=True):
+            tally.bad_by_sensor[names[sensor]] += int(count)
+        for row, column in zip(*(index[: tally.room(reason)].tolist() for index in places), strict=True):
+            text = as_text(cells.column(column).slice(row, 1))[0].as_py()
+            tally.reject(reason, self.source.name, int(batch.rows[row]), names[sensors[row, column]], text)
+
+    def _drop(self, batch: Batch, rows: Flags, usable: Flags, reason: str, tally: Tally, column: int = 0) -> None:
+        if len(dropped := np.flatnonzero(rows & usable)):
+            usable[dropped] = False
+            tally.rows[reason] += len(dropped)
+            examples = dropped[: tally.room(reason)]
+            for row, text in zip(batch.rows[examples], as_text(batch.cells.column(column).take(examples)), strict=True):
+                tally.reject(reason, self.source.name, int(row), text=text.as_py())
+
+    def _drop_unreadable(self, batch: Batch, unreadable: Flags, usable: Flags, tally: Tally) -> None:
+        """A row with nothing in it is no row. One that repeats the header must repeat it truly."""
+        rows = np.flatnonzero(unreadable)
+        texts = [as_text(column) for column in batch.cells.take(rows).columns]
+        empty = rows[np.all([np.diff(np.frombuffer(t.buffers()[1], np.int32, len(t) + 1)) == 0 for t in texts], axis=0)]
+        usable[empty] = False
+        tally.rows_read -= len(empty)
+        self._drop(batch, unreadable, usable, "the time cannot be read", tally)
+        if len(texts) > len(self._key_columns):
+            for index in np.flatnonzero(~np.isin(rows, empty))[:20]:
+                cells = [text[index].as_py() for text in texts[-len(self.columns.values) :]]
+                found = match_names(self.columns.sensors, cells)
+                if any(self.columns.sensors[places[0]] != name for name, places in found.items()):
+                    raise InputError(
+                        f"{self.source.name}, row {batch.rows[rows[index]]}: a second header, with the sensors "
+                        "in another order; split the file there"
+                    )
+
+    def _decide_order(self, example: str) -> str:
+        order, ground = DateEvidence().decide(self.stamps())
+        if (order is None or ground) and len(self._shared.tables) > 1:
+            order, ground = self._shared.date_order
+        if order is None:
+            raise InputError(
+                f"{self.source.name}: cannot tell whether dates such as {example!r} have the day or the month first; "
+                "set `time_format: day_first` or `time_format: month_first` under `archive` in the plant file"
+            )
+        if ground:
+            self._shared.tally.note(f"Dates were read {order}, as {ground}; `time_format` overrides that.")
+        return order
+
+    @cached_property
+    def _repeated_hours(self) -> RepeatedHours:
+        def batches() -> Iterator[tuple[Ints, Ints, Ints, Ints]]:
+            count = len(self.columns.time)
+            for batch in self.source.batches(self._key_columns, Tally()):
+                before, after = self._times.read(batch.cells.columns[:count])
+                series = np.zeros(len(before), np.int64)
+                for names, positions in map(distinct, batch.cells.columns[count:]):
+                    series = series * 31 + np.array([hash(name) for name in names], np.int64)[positions]
+                known = np.minimum(before, after) > OUT_OF_RANGE
+                yield batch.rows[known], series[known], before[known], after[known]
+
+        return RepeatedHours(batches())

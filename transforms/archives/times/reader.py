@@ -1,0 +1,158 @@
+"""One file's time columns as instants."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stagewatch.charts.arrays import Flags, Ints
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.cells import as_text
+from stagewatch.transforms.archives.numbers import NumberReader, readings_of
+from stagewatch.transforms.archives.settings import EPOCH_FORMATS, ArchiveSettings
+from stagewatch.transforms.archives.times.stamps import DAY, ORDERS, UNREADABLE, Stamps
+from stagewatch.transforms.archives.times.zones import instants
+from stagewatch.transforms.messages.fields import EARLIEST_MS, LATEST_MS
+
+OUT_OF_RANGE = UNREADABLE + 1
+_SERIAL_OF_1970 = 25_569
+_SERIAL_OF_2100 = 73_051
+_TICKS_A_MILLISECOND = {"s": 0, "ms": 1, "us": 1000, "ns": 1_000_000}
+
+
+class Times(NamedTuple):
+    """Instants, or UNREADABLE or OUT_OF_RANGE. The two differ where a local time is repeated or skipped."""
+
+    before: Ints
+    after: Ints
+
+
+def number_format(cells: Sequence[str]) -> str | None:
+    """How numbers of this size count time, or `unknown`. None if the cells are not such numbers."""
+    filled = [cell for cell in cells if cell]
+    numbers = sorted(min(readings.values()) for cell in filled if (readings := readings_of(cell)))
+    if 2 * len(numbers) <= len(filled):
+        return None
+    typical = numbers[len(numbers) // 2]
+    if _SERIAL_OF_1970 <= typical < _SERIAL_OF_2100:
+        return "spreadsheet"
+    if any(1980 <= typical / 10**digits < 2100 for digits in (4, 8, 10)):
+        return "digits"  # such as 20260113080000
+    return next((name for name, unit in EPOCH_FORMATS.items() if 1e11 <= typical * unit < LATEST_MS), "unknown")
+
+
+class TimeReader:
+    """`decide_order` is called at the first date whose day and month could be swapped, with that date's text."""
+
+    def __init__(
+        self, file: str, settings: ArchiveSettings, sample: Sequence[str], decide_order: Callable[[str], str]
+    ) -> None:
+        self._file, self._decide_order = file, decide_order
+        self._zone = None if settings.timezone == "UTC" else ZoneInfo(settings.timezone)
+        setting = settings.time_format or ""
+        self._pattern = setting if "%" in setting else None
+        self._order = self._set_order = setting if setting in ORDERS else None
+        self._numbers = NumberReader(file, settings)
+        self._counting = None if self._pattern else number_format(sample)
+        if self._counting and setting in (*EPOCH_FORMATS, "spreadsheet"):
+            self._counting = setting
+        if self._counting == "unknown":
+            raise InputError(
+                f"{file}: times such as {next(filter(None, sample))!r} count from no known date; set `time_format` "
+                "under `archive` in the plant file: epoch_s, epoch_ms, epoch_us, epoch_ns or spreadsheet"
+            )
+
+    def read(self, columns: list[pa.Array]) -> Times:
+        """`columns` is the time, or the date and the time of day."""
+        kind = columns[0].type
+        if len(columns) == 1 and pa.types.is_timestamp(kind):
+            return self._placed(_milliseconds(columns[0]), np.full(len(columns[0]), kind.tz is not None), {})
+        if self._counting and self._counting != "digits":
+            return self._placed(self._counted(columns), np.full(len(columns[0]), self._counting != "spreadsheet"), {})
+        texts = _joined(columns)
+        stamps = Stamps(texts, self._pattern)
+        if self._order is None and (loose := stamps.loose & stamps.readable).any():
+            self._order = self._decide_order(texts[int(loose.argmax())].as_py())
+        local = stamps.times(self._order or "day_first")
+        if self._order and not self._set_order and (local == UNREADABLE).any():
+            self._refuse_mixed_orders(texts, stamps, local)
+        return self._placed(local, stamps.absolute, stamps.zones)
+
+    def stamps(self, batches: Iterable[list[pa.Array]]) -> Iterable[Stamps]:
+        """The written dates of `batches`, as evidence of their order."""
+        written = (columns for columns in batches if not pa.types.is_timestamp(columns[0].type))
+        return () if self._counting else (Stamps(_joined(columns), self._pattern) for columns in written)
+
+    def _counted(self, columns: list[pa.Array]) -> Ints:
+        counts = self._numbers.read(0, columns[0])
+        with np.errstate(all="ignore"):
+            if self._counting == "spreadsheet":
+                times = np.round((counts - _SERIAL_OF_1970) * DAY)
+            else:  # to the microsecond first, so that 0.3 s is not 299 ms
+                times = np.round(counts * (1000 * EPOCH_FORMATS[str(self._counting)])) // 1000
+            for column in columns[1:]:
+                clock = Stamps(_joined([pa.repeat("1970-01-01", len(column)), column]))
+                times += np.where(clock.readable, clock.clock, np.round(self._numbers.read(1, column) * DAY))
+        known = np.isfinite(times)
+        return np.where(known, np.clip(np.where(known, times, 0), -1e18, 1e18).astype(np.int64), UNREADABLE)
+
+    def _refuse_mixed_orders(self, texts: pa.Array, stamps: Stamps, local: Ints) -> None:
+        other = "month_first" if self._order == "day_first" else "day_first"
+        if (contrary := (local == UNREADABLE) & (stamps.times(other) != UNREADABLE)).any():
+            raise InputError(
+                f"{self._file}: {texts[int(contrary.argmax())].as_py()!r} is written {other}, and other dates "
+                f"{self._order}; mend the file, or set `time_format` under `archive` to read just one kind"
+            )
+
+    def _placed(self, local: Ints, absolute: Flags, zones: dict[str, Flags]) -> Times:
+        times = _in_range(local)
+        if self._zone is None and not zones:
+            return Times(times, times)
+        before, after = times.copy(), times.copy()
+        pending = ~absolute & (times > OUT_OF_RANGE)
+        places = [(self._named_zone(name), rows) for name, rows in zones.items()] + [(self._zone, pending)]
+        for zone, members in places:
+            if zone and len(rows := np.flatnonzero(pending & members)):
+                before[rows], after[rows] = instants(times[rows], zone)
+                pending[rows] = False
+        return Times(_in_range(before), _in_range(after))
+
+    def _named_zone(self, name: str) -> ZoneInfo:
+        try:
+            if "/" in name:
+                return ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            pass
+        if self._zone is None:
+            raise InputError(
+                f"{self._file}: times end in {name!r}, which names no single zone; "
+                "set `timezone` under `archive` in the plant file, as in `timezone: America/Chicago`"
+            )
+        return self._zone
+
+
+def _in_range(times: Ints) -> Ints:
+    if times.min(initial=0) >= EARLIEST_MS and times.max(initial=0) < LATEST_MS:
+        return times
+    return np.where((times == UNREADABLE) | ((times >= EARLIEST_MS) & (times < LATEST_MS)), times, OUT_OF_RANGE)
+
+
+def _milliseconds(column: pa.Array) -> Ints:
+    ticks = column.view(pa.int64())
+    counts = (ticks.fill_null(UNREADABLE) if ticks.null_count else ticks).to_numpy()
+    rate = _TICKS_A_MILLISECOND[column.type.unit]
+    if rate == 1:
+        return counts
+    return np.where(counts == UNREADABLE, counts, counts // rate if rate else np.clip(counts, -(10**15), 10**15) * 1000)
+
+
+def _joined(columns: list[pa.Array]) -> pa.Array:
+    if len(columns) == 1:
+        return as_text(columns[0])
+    # Spreadsheets and databases pad a date with midnight, and a time of day with their day zero.
+    date = pc.replace_substring_regex(as_text(columns[0]), r"[ T](00?:00(:00(\.0+)?)?Z?|12:00(:00)? AM)$", "")
+    clock = pc.replace_substring_regex(as_text(columns[1]), r"^(1899|1900|1904|1970)-\d\d-\d\d[ T]", "")
+    return pc.if_else(pc.equal(clock, ""), "", pc.binary_join_element_wise(date, clock, " "))
