@@ -1,16 +1,19 @@
 """The elements that reach the stateful monitor, and the coders of elements and state."""
 
 import pickle
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import apache_beam as beam
+from apache_beam.utils.timestamp import Timestamp
 
 from stagewatch.charts.arrays import Steps
 from stagewatch.transforms.alignment.aligner import Clock
 from stagewatch.transforms.alignment.stream import FOREVER
 from stagewatch.transforms.line_watch import LineWatch, Scores
-from stagewatch.transforms.records import MessageBatch, Readings
+from stagewatch.transforms.records import MessageBatch, Readings, Reject
+from stagewatch.transforms.sequence import Numbered
 
 
 class Arrival(NamedTuple):
@@ -42,6 +45,24 @@ class LineState(NamedTuple):
 
 class Block:
     """The type hint for a collection that mixes kinds of block."""
+
+
+def stamped(blocks: Iterable[Steps], period: int) -> Iterator[Any]:
+    """Number the blocks of the one reader of these lines, so that a shuffle cannot change their order.
+
+    Flink's batch mode sorts a line's elements by timestamp, so with their own times few have to wait their turn.
+    """
+    counts: Counter[str] = Counter()
+    for block in blocks:
+        first = Timestamp(micros=int(block.steps[0]) * period * 1000)
+        yield beam.window.TimestampedValue(Numbered(block.line, "", counts[block.line], block), first)
+        counts[block.line] += 1
+
+
+def holds_blocks(element_type: Any) -> bool:
+    """Whether a collection of this type is one of Stagewatch's own, and not somebody's rows."""
+    kinds = getattr(element_type, "union_types", [element_type])
+    return all(kind in (Block, Steps, Readings, Arrival, Numbered, Barrier, LineState, Reject) for kind in kinds)
 
 
 class BlockCoder(beam.coders.Coder):
@@ -82,5 +103,5 @@ def _size(value: Any) -> int:
     return len(value) if isinstance(value, bytes | str) else getattr(value, "nbytes", 8)
 
 
-for _type in (Block, Steps, Readings, MessageBatch, Arrival, Scores):
+for _type in (Block, Steps, Readings, MessageBatch, Arrival, Numbered, Scores):
     beam.coders.registry.register_coder(_type, BlockCoder)

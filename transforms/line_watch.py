@@ -1,5 +1,6 @@
 """All that happens to one line, and all of its state: alignment, then the monitor. No Beam in it."""
 
+import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from stagewatch.charts.times import format_instant
 from stagewatch.transforms.alignment.aligner import Aligner, AlignerState, Clock, Grid, Source
 from stagewatch.transforms.alignment.stream import FOREVER, UNSEEN
 from stagewatch.transforms.records import Readings, Reject
+from stagewatch.transforms.sequence import Sequencer, SequenceState
 from stagewatch.transforms.settings import Alignment
 
 _FORMAT = ("line state", 1)
@@ -35,7 +37,7 @@ class LineStatus(NamedTuple):
 
     due: when, by the wall clock, a stream may be passed over.
     surplus: how many readings wait because streams are apart. Only if there are any, `awaited` is the slowest
-        stream's partition (or a stage that has sent nothing), and `sources` are the line's partitions.
+        stream's partition (or a stage that has sent nothing), and `sources` are the partitions that it waits on.
     at_horizon: the source's horizon, not a stream, keeps the next step open.
     repeatable: the same messages would give the same alarms again, whatever their timing.
     """
@@ -53,6 +55,7 @@ class LineStatus(NamedTuple):
 class _Header(msgspec.Struct):
     model: str
     aligner: AlignerState | None
+    sequence: SequenceState | None = None
 
 
 class Watching:
@@ -75,6 +78,7 @@ class LineWatch:
         self._aligner: Aligner | None = None
         self._repeatable = True
         self.handed_over: list[Alarm] = []
+        self.sequence = Sequencer()
         if state is None:
             self._monitor = watching.monitor(line, None)
             return
@@ -84,6 +88,8 @@ class LineWatch:
             monitor, self.handed_over = hand_over(monitor, watching.model, line)
             self._repeatable = False
         self._monitor = watching.monitor(line, monitor)
+        if header.sequence:
+            self.sequence = Sequencer.restore(line, header.sequence, unnest("sequence", arrays))
         if header.aligner:
             self._aligner = Aligner.restore(watching.grid, line, now, header.aligner, unnest("aligner", arrays))
 
@@ -113,6 +119,14 @@ class LineWatch:
         outputs = self.update(self._aligner.close(horizon))
         return [*outputs, *self._monitor.pass_over(silent)] if silent else outputs
 
+    def shed(self, most: int) -> list[Output]:
+        """Pass over the slowest streams until no more than `most` readings wait. What they still bring is late."""
+        outputs: list[Output] = []
+        while self._aligner and self._aligner.surplus > most and self._aligner.reached < FOREVER:
+            self._aligner.slowest.passed_over = True
+            outputs += self.update(self._aligner.close())
+        return outputs
+
     def due(self, since: int) -> int:
         return self._aligner.due(since) if self._aligner else FOREVER
 
@@ -126,7 +140,7 @@ class LineWatch:
         if aligner and surplus:
             slowest = aligner.slowest
             awaited = slowest.stage if slowest.partition == UNSEEN else (slowest.topic, slowest.partition)
-            sources = tuple((stream.topic, stream.partition) for stream in aligner.streams)
+            sources = tuple((stream.topic, stream.partition) for stream in aligner.streams if not stream.passed_over)
         at_horizon = aligner is not None and horizon < FOREVER and horizon < aligner.reached
         episodes = self._monitor.open_episodes
         return LineStatus(self._line, self.due(since), surplus, awaited, sources, at_horizon, repeatable, episodes)
@@ -134,11 +148,21 @@ class LineWatch:
     def to_bytes(self) -> bytes:
         aligner, arrays = self._aligner.state() if self._aligner else (None, {})
         arrays = {"monitor": np.frombuffer(self._monitor.state(), np.uint8), **nest("aligner", arrays)}
-        return pack(*_FORMAT, _Header(self._watching.model.id, aligner), arrays)
+        sequence, waiting = self.sequence.state()
+        return pack(*_FORMAT, _Header(self._watching.model.id, aligner, sequence), arrays | nest("sequence", waiting))
 
     def _note_passed_over(self, aligner: Aligner) -> None:
         if any(stream.passed_over for stream in aligner.streams):
             self._repeatable = False
+
+
+def retire(state: bytes, model: PlantModel, line: str) -> list[Alarm]:
+    """The records that clear what was open on a line which `model` does not serve."""
+    return hand_over(unpack(state, *_FORMAT, _Header)[1]["monitor"].tobytes(), model, line)[1]
+
+
+def wall_clock() -> int:
+    return time.time_ns() // 1_000_000
 
 
 def by_line(blocks: Iterable[Readings]) -> dict[str, list[Readings]]:
@@ -146,6 +170,14 @@ def by_line(blocks: Iterable[Readings]) -> dict[str, list[Readings]]:
     for block in blocks:
         lines.setdefault(block.line, []).append(block)
     return lines
+
+
+def refuse_line(item: Steps | Sequence[Readings], period: int) -> list[Reject]:
+    kind, reason = "unknown_line", "the model was fitted line by line, and has none for this line"
+    if isinstance(item, Steps):
+        times = map(format_instant, (item.steps * period).tolist())
+        return [Reject(kind=kind, reason=reason, line=item.line, time=stamp) for stamp in times]
+    return refuse(item, kind, reason)
 
 
 def refuse(blocks: Iterable[Readings], kind: str, reason: str) -> list[Reject]:
@@ -158,8 +190,8 @@ def refuse(blocks: Iterable[Readings], kind: str, reason: str) -> list[Reject]:
             partition=block.partition,
             offset=offset,
             line=block.line,
-            time=format_instant(time),
+            time=format_instant(stamp),
         )
         for block in blocks
-        for offset, time in dict(zip(block.offsets.tolist(), block.times.tolist(), strict=True)).items()
+        for offset, stamp in dict(zip(block.offsets.tolist(), block.times.tolist(), strict=True)).items()
     ]

@@ -1,7 +1,7 @@
-"""The graph: decoding, then one stateful step keyed by line."""
+"""The graph: one stateful step, keyed by line."""
 
-import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
 from typing import Any
 
 import apache_beam as beam
@@ -13,19 +13,24 @@ from apache_beam.utils.timestamp import Timestamp
 
 from stagewatch.charts.alarms import Alarm
 from stagewatch.charts.arrays import Steps
+from stagewatch.charts.errors import InputError
 from stagewatch.charts.model import PlantModel
 from stagewatch.transforms.alignment.aligner import Clock
 from stagewatch.transforms.alignment.stream import FOREVER, NEVER
-from stagewatch.transforms.elements import Arrival, Barrier, Block, LineState, StateCoder
-from stagewatch.transforms.line_watch import LineWatch, Output, Scores, Watching, by_line, refuse
-from stagewatch.transforms.messages.decoder import Decoder
-from stagewatch.transforms.messages.settings import Feed
-from stagewatch.transforms.records import MessageBatch, Readings, Reject
+from stagewatch.transforms.arguments import as_alignment, as_model
+from stagewatch.transforms.elements import Arrival, Barrier, Block, LineState, StateCoder, holds_blocks
+from stagewatch.transforms.line_watch import LineWatch, Output, Scores, Watching, refuse_line, wall_clock
+from stagewatch.transforms.records import Readings, Reject
+from stagewatch.transforms.rows.fields import FieldNames, RowReader
+from stagewatch.transforms.rows.gather import GatherRows
+from stagewatch.transforms.rows.outputs import as_rows
+from stagewatch.transforms.sequence import Numbered
 from stagewatch.transforms.settings import Alignment
 
 _STATE = ReadModifyWriteStateSpec("line", StateCoder())
 _IDLE = TimerSpec("idle", beam.TimeDomain.REAL_TIME)
 _NAMESPACE = "stagewatch"
+MAX_SURPLUS = 1_000_000  # the readings of a line that may wait for a stream which is behind, on a cluster
 
 
 class Monitored(dict[str, Any]):
@@ -39,31 +44,52 @@ class Monitored(dict[str, Any]):
 
 
 class MonitorPlant(beam.PTransform):
-    """Monitor a plant's lines, and give `alarms`, `scores` and `rejects`.
+    """Monitor a plant's lines, and give `alarms`, `scores` and `rejects`, each as rows with a schema.
 
-    The input holds blocks: `Steps` (closed, each line's in rising order), `Readings` (to be aligned), or
-    `MessageBatch`es from the topics of `feeds`. With `evidence`, scores keep the readings and residuals.
+    model: a fitted model, or the path of its file.
+    alignment: as in the plant file, such as `{"allowed_lateness": "5s"}`; it applies to streams only.
+    time_field, line_field: the input's fields for the time and the line. The line is `line` if there is such a field.
+    tag_field, value_field: for rows of one reading each. Without them, each sensor has a field of its own name.
+
+    Stagewatch's own jobs pass blocks of arrays instead of rows, and get records and blocks back. With `evidence`,
+    their scores keep the readings and residuals.
     """
 
     def __init__(
-        self, model: PlantModel, alignment: Alignment | None = None, feeds: Sequence[Feed] = (), evidence: bool = False
+        self,
+        model: PlantModel | str | PathLike[str],
+        alignment: Alignment | Mapping[str, str] | None = None,
+        *,
+        time_field: str = "time",
+        line_field: str | None = None,
+        tag_field: str | None = None,
+        value_field: str | None = None,
+        evidence: bool = False,
     ) -> None:
         super().__init__()
-        if not isinstance(model, PlantModel):
-            raise TypeError(f"MonitorPlant needs a PlantModel, not {type(model).__name__}")
-        self._model, self._alignment = model, alignment or Alignment()
-        self._feeds, self._evidence = tuple(feeds), evidence
+        self._model, self._alignment = as_model(model), as_alignment(alignment)
+        self._fields, self._evidence = FieldNames(time_field, line_field, tag_field, value_field), evidence
 
-    def expand(self, blocks: beam.PCollection) -> Monitored:
+    def expand(self, elements: beam.PCollection) -> Monitored:
+        if not isinstance(elements, beam.PCollection):
+            raise InputError("MonitorPlant takes one PCollection; apply it to the rows, after reading them")
         # The embedded runner fires timers at once, so there the source sends ticks instead.
-        streaming = not blocks.is_bounded or blocks.pipeline.options.view_as(StandardOptions).streaming
+        streaming = not elements.is_bounded or elements.pipeline.options.view_as(StandardOptions).streaming
+        if not elements.windowing.is_default():
+            elements = elements | "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
+        if holds_blocks(elements.element_type):
+            return self._monitor(elements, streaming)
+        reader = RowReader(elements.element_type, self._model.layout, self._fields)
+        endless = not elements.is_bounded
+        blocks = elements | "Gather" >> GatherRows(reader, self._model.layout, endless)
+        return Monitored(as_rows(self._monitor(blocks, endless), self._model))
+
+    def _monitor(self, blocks: beam.PCollection, streaming: bool) -> Monitored:
         monitor = (_MonitorWithTimer if streaming else _Monitor)(self._model, self._alignment, self._evidence)
-        if not blocks.windowing.is_default():
-            blocks = blocks | "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
         # Rejects pass through the monitor too: a Flatten would end the fusion that the embedded job relies on.
         outputs = (
             blocks
-            | "KeyByLine" >> beam.ParDo(_KeyByLine(self._model, self._feeds)).with_output_types(tuple[str, Block])
+            | "KeyByLine" >> beam.ParDo(_KeyByLine()).with_output_types(tuple[str, Block])
             | "Monitor" >> beam.ParDo(monitor).with_outputs("scores", "rejects", "control", main="alarms")
         )
         types = {"alarms": Alarm, "scores": Scores, "rejects": Reject, "control": Block}
@@ -73,25 +99,15 @@ class MonitorPlant(beam.PTransform):
 
 
 class _KeyByLine(beam.DoFn):
-    def __init__(self, model: PlantModel, feeds: Sequence[Feed]) -> None:
-        self._layout, self._feeds = model.layout, feeds
-
-    def setup(self) -> None:
-        self._decoder = Decoder(self._layout, self._feeds)
-
     def process(self, element: Any) -> Iterator[tuple[str, Any]]:
-        if isinstance(element, Steps | Arrival | Barrier | LineState):
+        if isinstance(element, Steps | Arrival | Numbered | Barrier | LineState):
             yield element.line, element
         elif isinstance(element, Readings):
             yield element.line, Arrival(element.line, [element])
         elif isinstance(element, Reject):
             yield element.line or f"{element.topic}/{element.partition}", element
-        elif isinstance(element, MessageBatch):
-            readings, rejects = self._decoder.decode(element)
-            yield from ((f"{element.topic}/{element.partition}", reject) for reject in rejects)
-            yield from ((line, Arrival(line, blocks)) for line, blocks in by_line(readings).items())
         else:
-            raise TypeError(f"MonitorPlant takes Steps, Readings or MessageBatch, not {type(element).__name__}")
+            raise TypeError(f"MonitorPlant takes rows or blocks, not {type(element).__name__}")
 
 
 class _Monitor(beam.DoFn):
@@ -105,7 +121,7 @@ class _Monitor(beam.DoFn):
 
     def setup(self) -> None:
         self._watching = Watching(self._model, self._alignment, self._evidence)
-        self._since = _now()
+        self._since = wall_clock()
 
     def process(self, element: Any, state: Any = beam.DoFn.StateParam(_STATE)) -> Iterable[Any]:  # noqa: B008
         return self._process(*element, state)[1]
@@ -113,9 +129,10 @@ class _Monitor(beam.DoFn):
     def _process(self, line: str, item: Any, state: Any) -> tuple[LineWatch | None, list[Any]]:
         if isinstance(item, Reject):
             return None, self._tagged([item])
+        if isinstance(item, Numbered):
+            return self._in_order(line, item, state)
         if isinstance(item, Arrival) and not self._model.serves(line):
-            reason = "the model was fitted line by line, and has none for this line"
-            return None, self._tagged(refuse(item.blocks, "unknown_line", reason))
+            return None, self._tagged(refuse_line(item.blocks, self._model.layout.period_ms))
         watch, outputs = self._revive(line, item.data if isinstance(item, LineState) else state.read())
         control: Any = None
         if isinstance(item, Steps):
@@ -123,7 +140,7 @@ class _Monitor(beam.DoFn):
             outputs += watch.update(item)
         elif isinstance(item, Arrival):
             self._readings.inc(sum(len(block.times) for block in item.blocks))
-            outputs += watch.receive(item.blocks, item.clock.now if item.clock else _now(), item.horizon)
+            outputs += watch.receive(item.blocks, item.clock.now if item.clock else wall_clock(), item.horizon)
             if item.clock:
                 outputs += watch.tick(item.clock, item.horizon) if item.tick else []
                 control = watch.status(item.clock.since, item.horizon)
@@ -133,10 +150,21 @@ class _Monitor(beam.DoFn):
         tagged = self._tagged(outputs)
         return watch, [*tagged, TaggedOutput("control", control)] if control else tagged
 
+    def _in_order(self, line: str, block: Numbered, state: Any) -> tuple[LineWatch | None, list[Any]]:
+        """After a shuffle: each block in its turn. No source can be paused here, so the line bounds what waits."""
+        if not self._model.serves(line):
+            return None, self._tagged(refuse_line(block.item, self._model.layout.period_ms))
+        watch, outputs = self._revive(line, state.read())
+        state.write(watch)
+        tagged = self._tagged(outputs)
+        for item in watch.sequence.admit(block):
+            tagged += self._process(line, item if isinstance(item, Steps) else Arrival(line, item), state)[1]
+        return watch, tagged + self._tagged(watch.shed(MAX_SURPLUS))
+
     def _revive(self, line: str, stored: LineWatch | bytes | None) -> tuple[LineWatch, list[Output]]:
         if isinstance(stored, LineWatch):
             return stored, []
-        watch = LineWatch(self._watching, line, _now(), stored)
+        watch = LineWatch(self._watching, line, wall_clock(), stored)
         return watch, [*watch.handed_over]
 
     def _tagged(self, outputs: Iterable[Output]) -> list[Any]:
@@ -177,7 +205,7 @@ class _MonitorWithTimer(_Monitor):
         watch, outputs = self._revive(line, state.read())
         # The runner's clock fired the timer, and it may be ahead of this worker's.
         if (due := watch.due(NEVER)) < FOREVER:
-            outputs += watch.tick(Clock(max(_now(), due), self._since))
+            outputs += watch.tick(Clock(max(wall_clock(), due), self._since))
         state.write(watch)
         self._arm(timer, watch)
         return self._tagged(outputs)
@@ -185,7 +213,3 @@ class _MonitorWithTimer(_Monitor):
     def _arm(self, timer: Any, watch: LineWatch) -> None:
         if (due := watch.due(self._since)) < FOREVER:
             timer.set(Timestamp(micros=due * 1000))
-
-
-def _now() -> int:
-    return time.time_ns() // 1_000_000

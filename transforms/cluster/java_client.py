@@ -1,0 +1,81 @@
+"""A plant file's Kafka settings, as the properties of Kafka's Java client.
+
+A job's graph is shown to all who may view the job. So by default it holds only the names of secrets, which Kafka's
+configuration providers look up on the workers.
+"""
+
+import re
+from pathlib import Path
+
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.kafka.connection import Connection
+from stagewatch.transforms.settings import Sasl, Tls
+
+_PROVIDERS = {
+    "config.providers": "env,file",
+    "config.providers.env.class": "org.apache.kafka.common.config.provider.EnvVarConfigProvider",
+    "config.providers.file.class": "org.apache.kafka.common.config.provider.DirectoryConfigProvider",
+}
+_PEM = re.compile(r"-----BEGIN ([A-Z ]+)-----.*?-----END \1-----", re.DOTALL)
+
+
+def client_properties(connection: Connection, secrets_in_graph: bool) -> dict[str, str]:
+    """For a consumer or a producer."""
+    connection.client_settings()  # refuses what the embedded job refuses, in the same words
+    servers = (server if re.search(r":\d+$", server) else f"{server}:9092" for server in connection.servers)
+    properties = {"bootstrap.servers": ",".join(servers), "security.protocol": connection.protocol}
+    if connection.tls:
+        properties |= _tls(connection, connection.tls, secrets_in_graph)
+    if connection.sasl:
+        properties |= _sasl(connection, connection.sasl, secrets_in_graph)
+    return properties if secrets_in_graph or not (connection.tls or connection.sasl) else properties | _PROVIDERS
+
+
+def _tls(connection: Connection, tls: Tls, secrets_in_graph: bool) -> dict[str, str]:
+    properties = {"ssl.endpoint.identification.algorithm": "https" if tls.check_hostname else ""}
+    if tls.ca_file:
+        properties |= {"ssl.truststore.type": "PEM", "ssl.truststore.certificates": _blocks(tls.ca_file, "CERTIFICATE")}
+    if not tls.certificate_file:
+        return properties
+    key_file = tls.key_file or tls.certificate_file
+    if not (key := _blocks(key_file, "PRIVATE KEY", "ENCRYPTED PRIVATE KEY")):
+        raise InputError(f"kafka.tls: Java reads only PKCS #8 keys; convert {key_file} with `openssl pkcs8 -topk8`")
+    properties |= {
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.certificate.chain": _blocks(tls.certificate_file, "CERTIFICATE"),
+        "ssl.keystore.key": key if secrets_in_graph else _reference(None, key_file),
+    }
+    if password := connection.key_password():
+        named = _reference(tls.key_password_env, tls.key_password_file)
+        properties["ssl.key.password"] = password if secrets_in_graph else named
+    return properties
+
+
+def _sasl(connection: Connection, sasl: Sasl, secrets_in_graph: bool) -> dict[str, str]:
+    password = connection.password()
+    if secrets_in_graph:
+        quoted = _quoted(password)
+    elif re.search(r'["\\\r\n]', password):
+        raise InputError(
+            "kafka.sasl: Java's client cannot look up a password that holds a double quote, a backslash or a line "
+            "break; change it, or pass --kafka_secrets_in_graph"
+        )
+    else:  # a line break ends a quoted word too, and unlike a quote it may follow one that ends the file
+        quoted = f'"{_reference(sasl.password_env, sasl.password_file)}\n'
+    module = "plain.PlainLoginModule" if sasl.mechanism == "PLAIN" else "scram.ScramLoginModule"
+    login = f"org.apache.kafka.common.security.{module} required username={_quoted(sasl.username)} password={quoted};"
+    return {"sasl.mechanism": sasl.mechanism, "sasl.jaas.config": login}
+
+
+def _reference(variable: str | None, file: str | None) -> str:
+    return f"${{file:{Path(file).parent}:{Path(file).name}}}" if file else f"${{env:{variable}}}"
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n").replace("\r", "\\r") + '"'
+
+
+def _blocks(file: str, *labels: str) -> str:
+    """The PEM blocks with these labels, and so never a key that shares a file with its certificate."""
+    text = Path(file).read_text(errors="replace")
+    return "\n".join(found[0] for found in _PEM.finditer(text) if found[1] in labels)

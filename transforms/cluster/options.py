@@ -1,0 +1,75 @@
+"""Beam's options for a job on a cluster: ours, and the defaults that each runner needs."""
+
+import argparse
+import atexit
+import shutil
+import tempfile
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import (
+    GoogleCloudOptions,
+    PipelineOptions,
+    SetupOptions,
+    StandardOptions,
+    WorkerOptions,
+)
+
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.cluster.wheel import build_wheel
+
+
+class ClusterOptions(PipelineOptions):
+    @classmethod
+    def _add_argparse_args(cls, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("--kafka_jars", help="A folder with the jars of KafkaIO and its expansion service.")
+        parser.add_argument("--kafka_expansion_service", help="The host:port of a running expansion service.")
+        parser.add_argument(
+            "--kafka_secrets_in_graph",
+            action="store_true",
+            help="Put Kafka's passwords and key in the job's graph, where all who may view the job can read them.",
+        )
+
+
+def is_dataflow(options: PipelineOptions) -> bool:
+    return "dataflow" in str(options.view_as(StandardOptions).runner).lower()
+
+
+def is_flink(options: PipelineOptions) -> bool:
+    """A job server behind PortableRunner is taken to be Flink's."""
+    return any(name in str(options.view_as(StandardOptions).runner).lower() for name in ("flink", "portable"))
+
+
+def cluster_pipeline(beam_args: Sequence[str], streaming: bool = False, checkpoint_ms: int = 5000) -> beam.Pipeline:
+    """An empty pipeline for the runner that `beam_args` names. What they set overrides our defaults."""
+    given = PipelineOptions(list(beam_args))
+    try:
+        if not given.view_as(StandardOptions).runner:
+            raise InputError("Beam's options need a runner, such as --runner=FlinkRunner or --runner=DataflowRunner")
+        defaults = ["--streaming"] if streaming else []
+        if is_dataflow(given):
+            defaults += _dataflow_defaults(given)
+        elif is_flink(given) and streaming:
+            # A bundle is a batch to decode and one write of each line's state, and Flink's default is 1,000 records.
+            defaults += ["--max_bundle_size=100000", "--max_bundle_time_mills=1000"]
+            defaults += [f"--checkpointing_interval={checkpoint_ms}", "--finish_bundle_before_checkpointing"]
+        return beam.Pipeline(options=PipelineOptions([*defaults, *beam_args], save_main_session=False))
+    except SystemExit:  # argparse has said what is wrong
+        raise InputError("Beam does not accept the options after `--`") from None
+    except ValueError as error:
+        raise InputError(" ".join(str(error).split())) from None
+
+
+def _dataflow_defaults(given: PipelineOptions) -> list[str]:
+    if not (find_spec("apitools") and find_spec("google.cloud.storage")):
+        raise InputError("Dataflow needs Google's libraries: pip install 'stagewatch[gcp]'")
+    cloud, setup = given.view_as(GoogleCloudOptions), given.view_as(SetupOptions)
+    if missing := [f"--{name}" for name in ("project", "region", "temp_location") if not getattr(cloud, name)]:
+        raise InputError(f"Dataflow needs {' and '.join(missing)}")
+    if given.view_as(WorkerOptions).sdk_container_image or setup.setup_file:
+        return []
+    folder = tempfile.mkdtemp(prefix="stagewatch-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return [f"--extra_package={build_wheel(Path(folder))}"]

@@ -1,0 +1,188 @@
+"""From KafkaIO's single records to each line's numbered blocks, with every partition in order of offset."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+import numpy as np
+from apache_beam.metrics import Metrics
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import Timestamp
+
+from stagewatch.charts.layout import Layout
+from stagewatch.charts.packing import pack, unpack
+from stagewatch.transforms.elements import Block
+from stagewatch.transforms.line_watch import by_line, refuse
+from stagewatch.transforms.messages.decoder import Decoder
+from stagewatch.transforms.messages.settings import Feed
+from stagewatch.transforms.records import MessageBatch, Reject
+from stagewatch.transforms.sequence import Numbered
+
+BATCH_MESSAGES = 20_000
+BATCH_BYTES = 8 << 20
+MAX_WAITING_MESSAGES = 200_000
+
+
+class DecodeRecords(beam.PTransform):
+    """Takes rows with `topic`, `partition`, `offset`, `key` and `value`; gives `Numbered` blocks and rejects.
+
+    Offsets may have gaps of their own, left by transactions or compaction. So a batch that does not follow the last
+    waits for `patience_ms` at most; 0 is for a runner that keeps a partition's order.
+    """
+
+    def __init__(self, layout: Layout, feeds: Sequence[Feed], patience_ms: int, max_lines: int) -> None:
+        super().__init__()
+        Decoder(layout, feeds)  # refuses wrong settings now, and not on a worker
+        self._decode = _Decode(layout, tuple(feeds), patience_ms, max_lines)
+
+    def expand(self, records: beam.PCollection) -> beam.PCollection:
+        return (
+            records
+            | "Batch" >> beam.ParDo(_Batch()).with_output_types(tuple[str, MessageBatch])
+            | "Decode" >> beam.ParDo(self._decode).with_output_types(Block)
+        )
+
+
+class _Batch(beam.DoFn):
+    """Fused with the source, where a bundle holds each partition's records in order."""
+
+    def start_bundle(self) -> None:
+        self._records: dict[tuple[str, int], list[Any]] = {}
+        self._count = self._bytes = 0
+
+    def process(self, record: Any, stamp: Any = beam.DoFn.TimestampParam) -> Iterable[Any] | None:
+        if not self._count:
+            self._stamp = stamp
+        self._records.setdefault((record.topic, record.partition), []).append(record)
+        self._count += 1
+        self._bytes += len(record.value or b"")
+        return self._batches() if self._count >= BATCH_MESSAGES or self._bytes >= BATCH_BYTES else None
+
+    def finish_bundle(self) -> Iterable[Any]:
+        return [GlobalWindows.windowed_value(batch, self._stamp) for batch in self._batches()]
+
+    def _batches(self) -> list[tuple[str, MessageBatch]]:
+        batches = []
+        for (topic, partition), records in self._records.items():
+            offsets, keys, values = zip(*((each.offset, each.key, each.value) for each in records), strict=True)
+            batches.append((f"{topic}/{partition}", MessageBatch(topic, partition, offsets, keys, values)))
+        self.start_bundle()
+        return batches
+
+
+class _Cursor(msgspec.Struct):
+    """A partition's state: the offset that is expected, the blocks sent for each line, and the decoder's memory."""
+
+    offset: int | None = None
+    sent: dict[str, int] = {}
+    decoder: bytes | None = None
+    waiting: list[tuple[int, int]] = []  # the first offset and the length of each batch in the bag
+
+
+class _PackedCoder(beam.coders.Coder):
+    """State in the versioned container. MessagePack holds the bytes of messages as they are."""
+
+    def __init__(self, kind: str, value_type: type) -> None:
+        self._kind, self._type = kind, value_type
+
+    def encode(self, value: Any) -> bytes:
+        return pack(self._kind, 1, None, {"body": np.frombuffer(msgspec.msgpack.encode(value), np.uint8)})
+
+    def decode(self, encoded: bytes) -> Any:
+        _, arrays = unpack(bytes(encoded), self._kind, 1, type(None))
+        return msgspec.msgpack.decode(arrays["body"].data, type=self._type)
+
+    def is_deterministic(self) -> bool:
+        return False
+
+
+_CURSOR = ReadModifyWriteStateSpec("cursor", _PackedCoder("partition state", _Cursor))
+_WAITING = BagStateSpec("waiting", _PackedCoder("message batch", MessageBatch))
+_PATIENCE = TimerSpec("patience", beam.TimeDomain.REAL_TIME)
+
+
+class _Decode(beam.DoFn):
+    def __init__(self, layout: Layout, feeds: Sequence[Feed], patience_ms: int, max_lines: int) -> None:
+        self._layout, self._feeds, self._patience_ms, self._max_lines = layout, feeds, patience_ms, max_lines
+        self._messages = Metrics.counter("stagewatch", "messages")
+        self._skipped = Metrics.counter("stagewatch", "skipped_messages")
+        self._overtaken = Metrics.counter("stagewatch", "overtaken_messages")
+
+    def setup(self) -> None:
+        self._decoder = Decoder(self._layout, self._feeds)
+
+    def process(
+        self,
+        element: Any,
+        state: Any = beam.DoFn.StateParam(_CURSOR),  # noqa: B008
+        bag: Any = beam.DoFn.StateParam(_WAITING),  # noqa: B008
+        timer: Any = beam.DoFn.TimerParam(_PATIENCE),  # noqa: B008
+    ) -> Iterator[Any]:
+        batch: MessageBatch = element[1]
+        cursor = state.read() or _Cursor()
+        if not self._patience_ms or _follows(cursor, batch.offsets[0]):
+            yield from self._decoded(cursor, batch)
+        else:
+            if not cursor.waiting:
+                self._arm(timer)
+            bag.add(batch)
+            cursor.waiting.append((batch.offsets[0], len(batch.offsets)))
+        if sum(length for _, length in cursor.waiting) > MAX_WAITING_MESSAGES:
+            yield from self._release(cursor, bag, gaps=True)
+        elif cursor.waiting and _follows(cursor, min(cursor.waiting)[0]):
+            yield from self._release(cursor, bag, gaps=False)
+            if cursor.waiting:  # for another gap, which gets its own time
+                self._arm(timer)
+        state.write(cursor)
+
+    @on_timer(_PATIENCE)
+    def give_up(
+        self,
+        state: Any = beam.DoFn.StateParam(_CURSOR),  # noqa: B008
+        bag: Any = beam.DoFn.StateParam(_WAITING),  # noqa: B008
+    ) -> Iterator[Any]:
+        cursor = state.read() or _Cursor()
+        if cursor.waiting:
+            yield from self._release(cursor, bag, gaps=True)
+            state.write(cursor)
+
+    def _arm(self, timer: Any) -> None:
+        timer.set(Timestamp(time.time() + self._patience_ms / 1000))
+
+    def _release(self, cursor: _Cursor, bag: Any, gaps: bool) -> Iterator[Any]:
+        batches = sorted(bag.read(), key=lambda batch: batch.offsets[0])
+        bag.clear()
+        cursor.waiting = []
+        for batch in batches:
+            if gaps or _follows(cursor, batch.offsets[0]):
+                yield from self._decoded(cursor, batch)
+            else:
+                bag.add(batch)
+                cursor.waiting.append((batch.offsets[0], len(batch.offsets)))
+
+    def _decoded(self, cursor: _Cursor, batch: MessageBatch) -> Iterator[Numbered | Reject]:
+        if batch.offsets[0] < (cursor.offset or 0):
+            self._overtaken.inc(len(batch.offsets))
+        cursor.offset = max(cursor.offset or 0, batch.offsets[-1] + 1)
+        self._decoder.restore(cursor.decoder)
+        self._decoder.skipped.clear()
+        readings, rejects = self._decoder.decode(batch)
+        cursor.decoder = self._decoder.state()
+        self._messages.inc(len(batch.offsets))
+        self._skipped.inc(self._decoder.skipped.total())
+        yield from rejects
+        for line, blocks in by_line(readings).items():
+            if line not in cursor.sent and len(cursor.sent) >= self._max_lines:
+                yield from refuse(blocks, "too_many_lines", f"its partition has had {self._max_lines:,} other lines")
+                continue
+            number = cursor.sent.get(line, 0)
+            cursor.sent[line] = number + 1
+            yield Numbered(line, f"{batch.topic}/{batch.partition}", number, blocks)
+
+
+def _follows(cursor: _Cursor, offset: int) -> bool:
+    """Where a job begins in a partition is not known, unless it is at the very start."""
+    return offset <= (cursor.offset or 0)
