@@ -19,8 +19,8 @@ _LISTS = (types.VarTupleType, types.ListType)
 _MAPPINGS = (types.StructType, types.DictType)
 
 
-def convert(document: Document, struct: type[_Struct]) -> _Struct:
-    return _Converter(document).convert(document.root, types.type_info(struct), "the plant file")
+def convert(document: Document, struct: type[_Struct], name: str = "the plant file") -> _Struct:
+    return _Converter(document).convert(document.root, types.type_info(struct), name)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

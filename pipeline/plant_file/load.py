@@ -22,7 +22,7 @@ from stagewatch.transforms.storage import read_bounded
 
 MAX_SENSORS = 5000
 MAX_DELAY_STEPS = 100_000
-_LONGEST_PERIOD = Duration.parse("366d")
+LONGEST_PERIOD = Duration.parse("366d")
 _LONGEST_WAIT = Duration.parse("3660000d")
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _Keys = tuple[str | int, ...]
@@ -67,8 +67,8 @@ class _Builder:
 
     def _check_durations(self) -> None:
         keys = self.keys
-        if not 1 <= keys.period <= _LONGEST_PERIOD:
-            raise self.error(("period",), f"period must be from 1ms to {_LONGEST_PERIOD}")
+        if not 1 <= keys.period <= LONGEST_PERIOD:
+            raise self.error(("period",), f"period must be from 1ms to {LONGEST_PERIOD}")
         waits: dict[_Keys, tuple[int | None, int]] = {
             ("false_alarm_every",): (keys.false_alarm_every, 2 * keys.period),
             ("alignment", "max_silence"): (keys.alignment.max_silence, keys.period),

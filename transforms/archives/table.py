@@ -83,7 +83,7 @@ class Part(NamedTuple):
 class Table:
     def __init__(self, source: Source, columns: Columns, shared: Shared) -> None:
         self.source, self.columns, self._shared = source, columns, shared
-        self._times = TimeReader(source.name, shared.settings, source.sample(columns.time[0]), self._decide_order)
+        self.times = TimeReader(source.name, shared.settings, source.sample(columns.time[0]), self._decide_order)
         self._positions = np.array([shared.positions[name] for name in columns.sensors], np.int64)
         self._names_lines = columns.line is not None and any(source.sample(columns.line))
         self._key_columns = [*columns.time, *(column for column in (columns.line, columns.tag) if column is not None)]
@@ -115,7 +115,7 @@ class Table:
 
     def stamps(self) -> Iterator[Stamps]:
         batches = self.source.batches(self.columns.time, Tally())
-        yield from self._times.stamps(batch.cells.columns for batch in batches)
+        yield from self.times.stamps(batch.cells.columns for batch in batches)
 
     def _part(self, batch: Batch, keys: Ints, sensors: Ints, values: Floats, narrow: bool) -> Part:
         if narrow:
@@ -129,7 +129,7 @@ class Table:
     def _keys(self, batch: Batch, tally: Tally) -> tuple[Ints, Flags]:
         """Each row's key, and whether it has one."""
         usable = np.ones(len(batch.rows), bool)
-        times, after = self._times.read([batch.cells.column(i) for i in range(len(self.columns.time))])
+        times, after = self.times.read([batch.cells.column(i) for i in range(len(self.columns.time))])
         if times.min(initial=0) <= OUT_OF_RANGE:
             self._drop_unreadable(batch, times == UNREADABLE, usable, tally)
         if times is not after or not usable.all() or times.min(initial=0) == OUT_OF_RANGE:
@@ -254,7 +254,7 @@ class Table:
         def batches() -> Iterator[tuple[Ints, Ints, Ints, Ints]]:
             count = len(self.columns.time)
             for batch in self.source.batches(self._key_columns, Tally()):
-                before, after = self._times.read(batch.cells.columns[:count])
+                before, after = self.times.read(batch.cells.columns[:count])
                 series = np.zeros(len(before), np.int64)
                 for names, positions in map(distinct, batch.cells.columns[count:]):
                     series = series * 31 + np.array([hash(name) for name in names], np.int64)[positions]

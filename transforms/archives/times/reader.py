@@ -54,7 +54,7 @@ class TimeReader:
         self._zone = None if settings.timezone == "UTC" else ZoneInfo(settings.timezone)
         setting = settings.time_format or ""
         self._pattern = setting if "%" in setting else None
-        self._order = self._set_order = setting if setting in ORDERS else None
+        self.order = self._set_order = setting if setting in ORDERS else None
         self._numbers = NumberReader(file, settings)
         self._counting = None if self._pattern else number_format(sample)
         if self._counting and setting in (*EPOCH_FORMATS, "spreadsheet"):
@@ -74,10 +74,10 @@ class TimeReader:
             return self._placed(self._counted(columns), np.full(len(columns[0]), self._counting != "spreadsheet"), {})
         texts = _joined(columns)
         stamps = Stamps(texts, self._pattern)
-        if self._order is None and (loose := stamps.loose & stamps.readable).any():
-            self._order = self._decide_order(texts[int(loose.argmax())].as_py())
-        local = stamps.times(self._order or "day_first")
-        if self._order and not self._set_order and (local == UNREADABLE).any():
+        if self.order is None and (loose := stamps.loose & stamps.readable).any():
+            self.order = self._decide_order(texts[int(loose.argmax())].as_py())
+        local = stamps.times(self.order or "day_first")
+        if self.order and not self._set_order and (local == UNREADABLE).any():
             self._refuse_mixed_orders(texts, stamps, local)
         return self._placed(local, stamps.absolute, stamps.zones)
 
@@ -100,11 +100,11 @@ class TimeReader:
         return np.where(known, np.clip(np.where(known, times, 0), -1e18, 1e18).astype(np.int64), UNREADABLE)
 
     def _refuse_mixed_orders(self, texts: pa.Array, stamps: Stamps, local: Ints) -> None:
-        other = "month_first" if self._order == "day_first" else "day_first"
+        other = "month_first" if self.order == "day_first" else "day_first"
         if (contrary := (local == UNREADABLE) & (stamps.times(other) != UNREADABLE)).any():
             raise InputError(
                 f"{self._file}: {texts[int(contrary.argmax())].as_py()!r} is written {other}, and other dates "
-                f"{self._order}; mend the file, or set `time_format` under `archive` to read just one kind"
+                f"{self.order}; mend the file, or set `time_format` under `archive` to read just one kind"
             )
 
     def _placed(self, local: Ints, absolute: Flags, zones: dict[str, Flags]) -> Times:

@@ -1,0 +1,1 @@
+"""`stagewatch check`: how fit for monitoring each sensor of an archive is."""

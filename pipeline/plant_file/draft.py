@@ -1,0 +1,117 @@
+"""A first plant file for an archive, with comments on what to add."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import msgspec
+import yaml
+
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.layout import FitSettings
+from stagewatch.charts.times import Duration
+from stagewatch.pipeline.plant_file.convert import convert
+from stagewatch.pipeline.plant_file.document import Document
+from stagewatch.pipeline.plant_file.load import LONGEST_PERIOD, MAX_SENSORS
+from stagewatch.transforms.archives.names import listed
+from stagewatch.transforms.archives.profile import Found, Profile, profile
+from stagewatch.transforms.archives.settings import ArchiveSettings
+
+_PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)$)[^\W\d][\w./-]*", re.IGNORECASE)
+_LISTS = ("time_column", "good_quality")
+_TEMPLATE = """\
+# A draft that `stagewatch fit` takes as it stands. `stagewatch check` grades its sensors.
+plant: {plant}
+period: {period}
+false_alarm_every: {budget}  # the mean time to a false alarm that you accept, per line
+
+# Split this stage into the plant's own, in the order of flow, and alarms will name the stage where a fault began.
+# A stage follows the one above it, unless it has `after: [names]`. `delay: 40s` is its transport time from
+# upstream, and `topic:` its Kafka topic.
+stages:
+  - name: process
+    sensors:
+{sensors}
+
+# Move set points, feed rates and the weather here: they explain the sensors, and are never alarmed on.
+# inputs: [NAME]
+
+# Leave out stops, and the time that a start takes to settle.
+# running_when: {{sensor: NAME, above: 0, settle: 10min}}
+
+{archive}
+"""
+
+
+def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> tuple[str, Profile]:
+    """The draft, and what was found. Each assignment is `KEY=VALUE`, for a key of the `archive` section."""
+    settings = _settings(assignments)
+    try:
+        found = profile(paths, settings)
+    except InputError as error:
+        hint = ". `init` takes such a setting as --set KEY=VALUE" * ("under `archive`" in str(error))
+        raise InputError(f"{error}{hint}") from None
+    period = found.period_ms
+    if not found.sensors:
+        raise InputError(f"{paths[0]}: found no column of numbers with times. {' '.join(found.tally.lines())}")
+    if len(found.sensors) > MAX_SENSORS:
+        raise InputError(f"{paths[0]}: {len(found.sensors):,} sensors, and the limit for one plant is {MAX_SENSORS:,}")
+    if period is None or period > LONGEST_PERIOD:
+        raise InputError(f"{paths[0]}: cannot tell the period, as no sensor has readings at two times within a year")
+    text = _TEMPLATE.format(
+        plant=_scalar(re.sub(r"[^A-Za-z0-9]+", "-", PurePath(paths[0]).name.split(".")[0]).strip("-")[:60] or "plant"),
+        period=Duration(period),
+        budget=Duration(max(FitSettings().false_alarm_every_ms, 200 * period)),
+        sensors="\n".join(f"      {_sensor(column)}" for column in found.columns),
+        archive="\n".join(_archive(found)),
+    )
+    return text, found
+
+
+def _settings(assignments: Sequence[str]) -> ArchiveSettings:
+    values: dict[str, str | list[str]] = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, as in --set time_format=day_first, not {assignment!r}")
+        values[key.strip()] = value.split(",") if key.strip() in _LISTS and "," in value else value
+    try:
+        return convert(Document("", json.dumps(values, ensure_ascii=False)), ArchiveSettings, "archive")
+    except InputError as error:
+        raise InputError(f"--set: {str(error).partition(': ')[2]}") from None
+
+
+def _scalar(text: str) -> str:
+    if _PLAIN.fullmatch(text):
+        return text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=text.isprintable(), width=math.inf).strip()
+
+
+def _sensor(column: Found) -> str:
+    if column.why_no_sensor:
+        return f"# - {_scalar(column.name)}  (left out: it {column.why_no_sensor})"
+    details = {"name": column.name, "unit": column.unit, "description": column.description}
+    if not column.unit and not column.description:
+        return f"- {_scalar(column.name)}"
+    return f"- {{{', '.join(f'{key}: {_scalar(value)}' for key, value in details.items() if value)}}}"
+
+
+def _archive(found: Profile) -> list[str]:
+    settings = {key: value for key, value in msgspec.structs.asdict(found.settings).items() if value}
+    times = " and ".join(repr(name) if name else "the unnamed column" for name in found.time_columns)
+    lines = [f"# Times were found in {times}."]
+    if len(found.lines) > 1:
+        lines.append(
+            f"# The archive holds {len(found.lines):,} lines, each a copy of the plant: {listed(found.lines, 3)}."
+        )
+    if found.repeat_share >= 0.3:
+        lines.append(
+            "# Many rows share a time, and only the last counts. If they are of several lines, set line_column."
+        )
+    lines.append("archive:")
+    for key, value in settings.items():
+        text = _scalar(value) if isinstance(value, str) else f"[{', '.join(map(_scalar, value))}]"
+        lines.append(f"  {key}: {text}" + "  # of times that name none, such as Europe/Berlin" * (key == "timezone"))
+    return lines

@@ -1,0 +1,206 @@
+"""What an archive holds, found without a plant file: its sensors, their units, its period and its layout."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec.structs import replace
+
+from stagewatch.charts.arrays import Floats, Ints
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.cells import distinct
+from stagewatch.transforms.archives.columns import Columns
+from stagewatch.transforms.archives.formats.header import is_unit
+from stagewatch.transforms.archives.formats.source import Source
+from stagewatch.transforms.archives.names import bare, fold, split_unit
+from stagewatch.transforms.archives.numbers import readings_of
+from stagewatch.transforms.archives.quality import looks_like_quality
+from stagewatch.transforms.archives.rows import Rows, lines_of
+from stagewatch.transforms.archives.settings import MAX_COLUMNS, MAX_NAME, ArchiveSettings
+from stagewatch.transforms.archives.survey import survey
+from stagewatch.transforms.archives.table import Shared, Table
+from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.archives.times.shapes import kind_of
+
+_KEYS_KEPT = 2000
+_ROUND_PERIODS = np.array(
+    [1, 2, 5, 10, 20, 25, 50, 100, 200, 250, 500]
+    + [unit * count for unit in (1000, 60_000) for count in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)]
+    + [3_600_000 * count for count in (1, 2, 3, 4, 6, 8, 12, 24, 168)]
+)
+_ROW_NUMBERS = ("index", "id", "row", "no", "no.", "nr", "#", "sample", "record", "unnamed: 0", "index level 0")
+_LINE_WORDS = {"line", "linie", "asset", "machine", "unit", "site", "plant", "device", "train", "equipment", "run"}
+
+
+@dataclass
+class Found:
+    """A column, or a tag. `keys` are those of its earliest readings."""
+
+    name: str
+    unit: str = ""
+    description: str = ""
+    numbers: int = 0
+    others: int = 0
+    keys: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def add(self, keys: Ints, values: Floats) -> None:
+        keys = keys[np.isfinite(values)]
+        self.numbers += len(keys)
+        self.others += int(np.isinf(values).sum())
+        if len(self.keys) < _KEYS_KEPT or (keys < self.keys[-1]).any():
+            self.keys = np.sort(np.concatenate([self.keys, keys]))[:_KEYS_KEPT]
+
+    @property
+    def why_no_sensor(self) -> str:
+        if self.numbers <= self.others / 10:
+            return "holds text" if self.others else "is empty"
+        return "numbers the rows" if fold(self.name) in _ROW_NUMBERS else ""
+
+
+@dataclass
+class Profile:
+    """`settings` adds to those given what a plant file has to say. `spare` lists columns that may name a line."""
+
+    settings: ArchiveSettings
+    columns: list[Found]
+    time_columns: list[str]
+    lines: list[str]
+    spare: list[str]
+    tally: Tally
+
+    @property
+    def sensors(self) -> list[Found]:
+        return [column for column in self.columns if not column.why_no_sensor]
+
+    @property
+    def repeat_share(self) -> float:
+        """The share of readings that have the time of another."""
+        shares = [np.mean(np.diff(sensor.keys) == 0) for sensor in self.sensors if len(sensor.keys) > 1]
+        return float(np.median(shares)) if shares else 0.0
+
+    @property
+    def period_ms(self) -> int | None:
+        """The usual interval of the faster sensors."""
+        intervals = sorted(filter(None, (_interval(sensor.keys) for sensor in self.sensors)))
+        return intervals[len(intervals) // 4] if intervals else None
+
+
+def profile(paths: Sequence[str], settings: ArchiveSettings) -> Profile:
+    """Where times repeat throughout, some column tells the rows apart: it names the line, or the sensor."""
+    first = _profile(paths, settings)
+    if first.repeat_share < 0.3 or settings.line_column:
+        return first
+    for name in first.spare[:3]:
+        sensors = [sensor.name for sensor in first.sensors if sensor.name != name]
+        trial = replace(settings, line_column=name)
+        if len(sensors) == 1 and not first.settings.tag_column and not _names_a_line(name):
+            trial = replace(settings, tag_column=name, value_column=sensors[0])
+        try:
+            if (second := _profile(paths, trial)).sensors and second.period_ms and second.repeat_share < 0.05:
+                return second
+        except InputError:
+            continue
+    return first
+
+
+def _profile(paths: Sequence[str], settings: ArchiveSettings) -> Profile:
+    tally = Tally()
+    found: dict[str, Found] = {}
+    with survey(paths, None, settings, tally) as surveyed:
+        parts = [(source, _readable(source, columns)) for source, several in surveyed for columns in several]
+        source, first = parts[0]
+        spare = _spare_columns(source, first)
+        for part in parts:
+            for column in _listed_in(*part):
+                found.setdefault(column.name, column)
+        columns = list(found.values())
+        shared = Shared(list(found), settings, tally)
+        shared.tables += [Table(*part, shared) for part in parts if part[1].values]
+        for table in shared.tables:
+            table.source.prepare(table.columns.values)
+            for batch in table.read(table.columns.tag is not None, tally):
+                for position, keys, values in _by_sensor(batch.rows, table, shared):
+                    columns[position].add(keys, values)
+    if first.tag is not None:
+        quality = None if first.qualities[0] is None else source.names[first.qualities[0]] or None
+        tag, value = source.names[first.tag], source.names[first.values[0]]
+        settings = replace(settings, tag_column=tag or None, value_column=value or None, quality_column=quality)
+    if not settings.time_format and len(orders := {table.times.order for table in shared.tables} - {None}) == 1:
+        settings = replace(settings, time_format=orders.pop())  # a shorter export may not show it
+    return Profile(settings, columns, [source.names[i] for i in first.time], shared.line_names, spare, tally)
+
+
+def _readable(source: Source, columns: Columns) -> Columns:
+    """Without the columns that hold times or lists, or whose names no plant file could hold."""
+    if columns.tag is not None:
+        return columns
+    kept = [
+        position
+        for position, (name, column) in enumerate(zip(columns.sensors, columns.values, strict=True))
+        if len(name) <= MAX_NAME and (sample := source.sample(column)) and not kind_of(sample[0])
+    ]
+    values, sensors, qualities = (tuple(items[i] for i in kept) for items in columns[3:])
+    return columns._replace(values=values, sensors=sensors, qualities=qualities)  # type: ignore[arg-type]
+
+
+def _spare_columns(source: Source, columns: Columns) -> list[str]:
+    used = {*columns.time, columns.line, columns.tag, *columns.qualities}
+    names = [
+        name
+        for column, name in enumerate(source.names)
+        if name and column not in used and any(sample := source.sample(column)) and not looks_like_quality(sample)
+        if _names_a_line(name) or not any(map(readings_of, sample))
+    ]
+    return sorted(names, key=lambda name: not _names_a_line(name))
+
+
+def _names_a_line(name: str) -> bool:
+    return set(bare(name).split()) - {"id", "name", "no"} <= _LINE_WORDS
+
+
+def _listed_in(source: Source, columns: Columns) -> Iterator[Found]:
+    if columns.tag is not None:
+        tags: dict[str, str] = {}
+        for batch in source.batches([columns.tag], Tally()):
+            for tag in distinct(batch.cells.column(0))[0]:
+                tags.setdefault(fold(tag), tag)
+            if len(tags) > MAX_COLUMNS:
+                raise InputError(f"{source.name}: more than {MAX_COLUMNS:,} tags, the limit; is `tag_column` right?")
+        yield from (Found(tag) for tag in tags.values() if 0 < len(tag) <= MAX_NAME)
+        return
+    words = [row for row in source.other_headers if not all(readings_of(cell) for cell in row[1:] if cell)]
+    units = next((row for row in words if _holds_units(row)), None)
+    descriptions = next((row for row in words if row is not units and len(set(row)) > len(row) / 2), None)
+    for name, column in zip(columns.sensors, columns.values, strict=True):
+        unit = units[column].strip("()[]") if units else split_unit(name)[1]
+        yield Found(name, unit[:MAX_NAME], descriptions[column][:1000] if descriptions else "")
+
+
+def _holds_units(row: list[str]) -> bool:
+    cells = [cell for cell in row[1:] if cell]
+    return fold(row[0]) in ("unit", "units", "einheit") or 2 * sum(map(is_unit, cells)) >= len(cells)
+
+
+def _by_sensor(rows: Rows, table: Table, shared: Shared) -> Iterator[tuple[int, Ints, Floats]]:
+    if table.columns.tag is None:
+        for position in map(shared.positions.__getitem__, table.columns.sensors):
+            yield position, rows.keys, rows.values[:, position]
+        return
+    order = np.argsort(rows.values[:, 0], kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(rows.values[order, 0])) + 1):
+        yield int(rows.values[group[0], 0]), rows.keys[group], rows.values[group, 1]
+
+
+def _interval(keys: Ints) -> int | None:
+    """The usual time between readings. With jitter it is a mean, and a round figure if one is near."""
+    gaps = np.diff(keys)[np.diff(lines_of(keys)) == 0]
+    if not len(gaps := gaps[gaps > 0]):
+        return None
+    median = int(np.quantile(gaps, 0.5, method="lower"))
+    if np.mean(gaps == median) > 0.9:
+        return median
+    mean = gaps[(gaps > 0.3 * median) & (gaps < 1.7 * median)].mean()
+    nearest = int(_ROUND_PERIODS[np.abs(np.log(_ROUND_PERIODS / mean)).argmin()])
+    if abs(nearest / mean - 1) < 0.05:
+        return nearest
+    return median if np.mean(gaps == median) > 0.3 else int(float(f"{mean:.2g}"))
