@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SITE := 'import site; print(site.getsitepackages()[0])'
 
 .PHONY: demo test lint bench jars
 
 demo: .venv/installed
 	$(BIN)/stagewatch demo
 
-test: .venv/installed-dev
+test: .venv/extras/installed
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # mypy cannot follow setup.py's package_dir, so it reads the folders through links.
@@ -20,6 +21,11 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/speed.py
 
+jars:
+	deploy/kafka/start --fetch
+	deploy/fetch-jars deploy/flink/pom.xml
+	deploy/fetch-jars deploy/dataflow/pom.xml
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -30,3 +36,10 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/installed
+
+# Google's libraries and pandas slow down every import of Beam, so the tests that need them get a layer over .venv.
+.venv/extras/installed: .venv/installed-dev
+	$(BIN)/python -m venv .venv/extras
+	echo "import site; site.addsitedir('$$($(BIN)/python -c $(SITE))')" > "$$(.venv/extras/bin/python -c $(SITE))/project.pth"
+	.venv/extras/bin/pip install --quiet --constraint constraints.txt 'apache-beam[gcp,yaml]'
+	touch $@

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewatch.charts.errors import InputError
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
@@ -25,3 +27,15 @@ class Steps(NamedTuple):
     line: str
     steps: Ints
     values: Floats
+
+    def checked(self, columns: int) -> "Steps":
+        """The same block as contiguous arrays of the right types, or an error that says what is wrong with it."""
+        steps, values = np.asarray(self.steps), np.ascontiguousarray(self.values, np.float64)
+        if steps.ndim != 1 or values.shape != (len(steps), columns):
+            raise InputError(
+                f"line {self.line}: expected a row of {columns} values for each of {steps.size} steps, "
+                f"but the values have the shape {values.shape}"
+            )
+        if len(steps) and (steps.dtype.kind not in "iu" or (steps[1:] <= steps[:-1]).any()):
+            raise InputError(f"line {self.line}: steps must be whole numbers in rising order, without repeats")
+        return Steps(self.line, np.ascontiguousarray(steps, np.int64), values)

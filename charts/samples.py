@@ -39,6 +39,7 @@ class Reference:
     bounds: Ints
     taps: Taps
     upstream: Ints
+    stage_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, correlation: Floats, bounds: Ints | None = None) -> "Reference":
@@ -101,11 +102,11 @@ class Samples:
         reference = self.reference
         if len(reference.groups) > reference.variables:
             return self.values
-        return _multiply(self.values, matrix, reference.precision, reference.groups)
+        return multiply(self.values, matrix, reference.precision, reference.groups)
 
 
 @kernel
-def _multiply(values: Floats, matrix: Floats, precision: Floats, groups: Ints) -> Floats:
+def multiply(values: Floats, matrix: Floats, precision: Floats, groups: Ints) -> Floats:
     """Multiply each row by a block-diagonal matrix. A missing value stands at its mean given the others."""
     out = np.empty_like(values)
     row = np.empty(values.shape[1])

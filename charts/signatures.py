@@ -1,13 +1,14 @@
 """Fault signatures in the residuals of a linear model, and the matched filters that look for them.
 
 With g = P e (the precision times the residuals), a fault of signature f has the score sum(f . g), and the
-likelihood ratio statistic z = sum(f . g) / sqrt(sum(f' P f)) (Apley and Shi 1999). All five signatures are running
+likelihood ratio statistic z = sum(f . g) / sqrt(sum(f' P f)) (Apley and Shi 1999). All the signatures are running
 sums, so the score for one more step of age costs an addition:
 
     PROCESS  the variable's own equation shifts for good       the sum of g
     SPIKE    its sensor is wrong for one step                  the model's taps on that sensor, applied to g
     BIAS     its sensor is wrong for good                      the sum of SPIKE
     DRIFT    its sensor's error grows steadily                 the sum of BIAS
+    RAMP     its own equation's shift grows steadily           the sum of PROCESS
     LEVEL    its true level steps, and the others follow       BIAS, through its own equation alone
 """
 
@@ -20,9 +21,10 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.samples import Reference, Samples, Taps
 from stagewatch.charts.spread import spread
 
-KINDS = ("process_shift", "level_step", "sensor_bias", "drift", "spike")
-PROCESS, LEVEL, BIAS, DRIFT, SPIKE = range(len(KINDS))
+KINDS = ("process_shift", "level_step", "sensor_bias", "drift", "process_drift", "spike")
+PROCESS, LEVEL, BIAS, DRIFT, RAMP, SPIKE = range(len(KINDS))
 _TILE = 512  # steps scanned at a time, so that the running sums stay in the first-level cache
+_Sums = tuple[float, float, float, float, float]
 
 
 class Reach(NamedTuple):
@@ -45,13 +47,14 @@ def gains(reference: Reference, window: int, history: Samples | None) -> Floats:
     reach = Reach.of(reference.taps, reference.variables)
     norms = np.sqrt(_energies(reach, reference.precision, window))
     if history is not None and len(history.values) > 2 * window:
-        present = np.isfinite(history.weighted)
-        norms *= np.sqrt(np.maximum(present.mean(axis=0), 0.01))[:, None, None]
+        counts = np.isfinite(history.weighted).sum(axis=0)[:, None, None]
+        lengths = np.ones((window, len(KINDS)))
+        lengths[:, :SPIKE] += np.arange(window)[:, None]
+        values = lengths * np.maximum(counts / len(history.values), 1e-3)  # in a window of a sensor with gaps
+        norms *= np.sqrt(np.maximum(values, 1) / lengths)
         scores = by_variable(history.weighted, np.zeros((reference.variables, 0), np.float32))
-        fourth = _fourth_moments(scores, reach, window) / norms**4
-        memory = np.ones((window, len(KINDS)))
-        memory[:, :SPIKE] += np.arange(window)[:, None] / 2
-        norms *= spread(fourth, present.sum(axis=0)[:, None, None] / memory)
+        fourth = _fourth_moments(scores, reach, window) / norms**4 / np.minimum(values, 1)
+        norms *= spread(fourth, counts * 2 / (np.maximum(values, 1) + 1))
     return (1 / norms).astype(np.float32)
 
 
@@ -76,12 +79,12 @@ def by_variable(weighted: Floats, before: Floats) -> Floats:
 def footprint(reach: Reach, kind: int, variable: int, age: int, steps: int) -> tuple[Ints, Floats]:
     """The rows that a unit fault touches, and its signature (steps, those rows) up to the step where it is `age` old."""
     taps = range(reach.first[variable], reach.first[variable + 1])
-    own_only = kind in (PROCESS, LEVEL)
+    own_only = kind in (PROCESS, LEVEL, RAMP)
     rows = np.empty(len(taps), np.int64)
     shape = np.zeros((steps, len(taps)))
     count = 0
     for tap in taps:
-        if (own_only and reach.row[tap] != variable) or (kind == PROCESS and reach.lag[tap] > 0):
+        if (own_only and reach.row[tap] != variable) or (kind in (PROCESS, RAMP) and reach.lag[tap] > 0):
             continue
         slot = 0
         while slot < count and rows[slot] != reach.row[tap]:
@@ -98,7 +101,7 @@ def course(kind: int, age: int) -> float:
     """The height of a unit fault when it is `age` steps old."""
     if age < 0 or (kind == SPIKE and age > 0):
         return 0.0
-    return age + 1.0 if kind == DRIFT else 1.0
+    return age + 1.0 if kind in (DRIFT, RAMP) else 1.0
 
 
 @kernel
@@ -130,21 +133,25 @@ def _apply_taps(scores: Floats, reach: Reach, j: int, tap: int, age: int, start:
 
 
 @kernel
-def _age(process: float, level: float, bias: float, drift: float, g: float, own: float, spike: float) -> Floats:
-    """The four running scores for an onset one step earlier, from that step's score and pulses."""
-    return process + g, level + own, bias + spike, drift + (bias + spike)  # type: ignore[return-value]
+def _age(sums: _Sums, g: float, own: float, spike: float) -> _Sums:
+    """The running scores, in the order of `KINDS`, for an onset one step earlier, from that step's score and pulses."""
+    process, level, bias, drift, ramp = sums
+    return process + g, level + own, bias + spike, drift + (bias + spike), ramp + (process + g)
 
 
 @kernel
 def peaks(scores: Floats, reach: Reach, gain: Floats, bounds: Ints) -> Floats:
-    """(stages, steps): the largest |z| over each stage's variables, kinds and onsets, after the first `window - 1`."""
+    """(stages, steps): the largest |z| over each stage's variables, kinds and onsets, after the first `window - 1`.
+
+    RAMP is left to the diagnosis: the step that matches it best already has 94% of its z.
+    """
     back = gain.shape[1] - 1
     out = np.zeros((len(bounds) - 1, scores.shape[1] - back), np.float32)
+    sums = np.empty((4, _TILE), np.float32)
     for start in range(0, out.shape[1], _TILE):
         steps = min(_TILE, out.shape[1] - start)
-        pulses, sums = np.empty((2, back + steps), np.float32), np.empty((4, _TILE), np.float32)
+        pulses = np.empty((2, back + steps), np.float32)
         for stage in range(len(out)):
-            best = out[stage, start : start + steps]
             for j in range(bounds[stage], bounds[stage + 1]):
                 pulses.fill(0)
                 sums.fill(0)
@@ -152,71 +159,71 @@ def peaks(scores: Floats, reach: Reach, gain: Floats, bounds: Ints) -> Floats:
                 for age in range(back + 1):
                     if tap < reach.first[j + 1] and reach.lag[tap] == age:
                         tap = _apply_taps(scores, reach, j, tap, age, start, pulses)
-                    at, here = np.uint64(back - age), np.uint64(start + back - age)
+                    at, here, best = np.uint64(back - age), np.uint64(start + back - age), np.uint64(start)
                     k0, k1, k2 = gain[j, age, PROCESS], gain[j, age, LEVEL], gain[j, age, BIAS]
                     k3, k4 = gain[j, age, DRIFT], gain[j, age, SPIKE]
                     for t in range(np.uint64(steps)):
                         spike = pulses[1, at + t]
-                        p, v, b, d = _age(
-                            sums[0, t],
-                            sums[1, t],
-                            sums[2, t],
-                            sums[3, t],
-                            scores[j, here + t],
-                            pulses[0, at + t],
-                            spike,
-                        )
+                        before = (sums[0, t], sums[1, t], sums[2, t], sums[3, t], spike)
+                        p, v, b, d, _ = _age(before, scores[j, here + t], pulses[0, at + t], spike)
                         sums[0, t], sums[1, t], sums[2, t], sums[3, t] = p, v, b, d
-                        z = max(max(abs(p) * k0, abs(v) * k1), max(abs(b) * k2, abs(d) * k3))
-                        best[t] = max(best[t], max(z, abs(spike) * k4))
+                        z = _larger(_larger(abs(p) * k0, abs(v) * k1), _larger(abs(b) * k2, abs(d) * k3))
+                        out[stage, best + t] = _larger(out[stage, best + t], _larger(z, abs(spike) * k4))
     return out
 
 
 @kernel
-def latest(scores: Floats, reach: Reach, window: int) -> Floats:
-    """(variables, ages, kinds): every score at the last step."""
-    out = np.empty((len(scores), window, len(KINDS)), np.float32)
-    pulses = np.empty((2, window), np.float32)
-    start, zero = scores.shape[1] - window, np.float32(0)
+def _larger(a: float, b: float) -> float:
+    """Unlike `max`, whose care for NaN stops a loop from being vectorised."""
+    return a if a > b else b
+
+
+@kernel
+def latest(scores: Floats, reach: Reach, gain: Floats) -> Floats:
+    """(variables, ages, kinds): every z at the last step."""
+    out, window, zero = np.empty_like(gain), gain.shape[1], np.float32(0)
+    pulses, start = np.empty((2, window), np.float32), scores.shape[1] - window
     for j in range(len(scores)):
         pulses.fill(0)
-        tap = reach.first[j]
-        p, v, b, d = zero, zero, zero, zero
+        tap, sums = reach.first[j], (zero, zero, zero, zero, zero)
         for age in range(window):
             if tap < reach.first[j + 1] and reach.lag[tap] == age:
                 tap = _apply_taps(scores, reach, j, tap, age, start, pulses)
-            at = window - 1 - age
-            p, v, b, d = _age(p, v, b, d, scores[j, start + at], pulses[0, at], pulses[1, at])
-            out[j, age, PROCESS], out[j, age, LEVEL], out[j, age, BIAS], out[j, age, DRIFT] = p, v, b, d
-            out[j, age, SPIKE] = pulses[1, at]
+            at = np.uint64(window - 1 - age)
+            sums = _age(sums, scores[j, np.uint64(start) + at], pulses[0, at], pulses[1, at])
+            for kind in range(SPIKE):
+                out[j, age, kind] = sums[kind] * gain[j, age, kind]
+            out[j, age, SPIKE] = pulses[1, at] * gain[j, age, SPIKE]
     return out
 
 
 @kernel
 def _fourth_moments(scores: Floats, reach: Reach, window: int) -> Floats:
     """The mean fourth power of every score. Neighbouring steps share their long scores, so those are thinned."""
-    variables, steps = len(scores), scores.shape[1] - window + 1
-    out = np.zeros((variables, window, len(KINDS)))
-    pulses, sums = np.empty((2, scores.shape[1]), np.float32), np.empty((len(KINDS), steps), np.float32)
-    for j in range(variables):
+    steps = scores.shape[1] - window + 1
+    out = np.zeros((len(scores), window, len(KINDS)))
+    pulses, sums = np.empty((2, scores.shape[1]), np.float32), np.empty((SPIKE, steps), np.float32)
+    for j in range(len(scores)):
         pulses.fill(0)
         sums.fill(0)
         tap = reach.first[j]
         for age in range(window):
+            at, taps_before = np.uint64(window - 1 - age), tap
             tap = _apply_taps(scores, reach, j, tap, age, 0, pulses)
-            at = np.uint64(window - 1 - age)
             for t in range(np.uint64(steps)):
-                sums[SPIKE, t] = spike = pulses[1, at + t]
-                sums[0, t], sums[1, t], sums[2, t], sums[3, t] = _age(
-                    sums[0, t], sums[1, t], sums[2, t], sums[3, t], scores[j, at + t], pulses[0, at + t], spike
-                )
-            for kind in range(len(KINDS)):
-                if kind == SPIKE and age > reach.lag[reach.first[j + 1] - 1]:
-                    out[j, age, kind] = out[j, age - 1, kind]
-                    continue
-                taken = sums[kind, :: 1 if kind == SPIKE else 1 + age // 4]
-                total = 0.0
-                for value in taken:
-                    total += np.float64(value) ** 4
-                out[j, age, kind] = total / len(taken)
+                before = (sums[0, t], sums[1, t], sums[2, t], sums[3, t], sums[4, t])
+                after = _age(before, scores[j, at + t], pulses[0, at + t], pulses[1, at + t])
+                sums[0, t], sums[1, t], sums[2, t], sums[3, t], sums[4, t] = after
+            for kind in range(SPIKE):
+                out[j, age, kind] = _fourth_moment(sums[kind], 1 + age // 2)
+            unfolding = tap > taps_before
+            out[j, age, SPIKE] = _fourth_moment(pulses[1, :steps], 1) if unfolding else out[j, age - 1, SPIKE]
     return out
+
+
+@kernel
+def _fourth_moment(values: Floats, stride: int) -> float:
+    total = 0.0
+    for value in values[::stride]:
+        total += np.float64(value) ** 4
+    return total / len(values[::stride])

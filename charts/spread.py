@@ -11,11 +11,12 @@ from stagewatch.charts.arrays import Floats
 _NORMAL_FOURTH_MOMENT = 3.0
 _ERROR_OF_ONE_SAMPLE = (2 / 3) ** 0.5  # of the log spread, for normal data
 _CLEAR_DEPARTURE = 3.0  # standard errors
+_NARROWEST = 0.4  # a statistic that hardly moved in the history must not become a hair trigger
 
 
 def spread(fourth_moment: Floats, independent_samples: Floats | float) -> Floats:
     """The spread that a mean fourth power implies, pulled to 1 unless the samples clearly say otherwise."""
-    log_spread = np.log(np.maximum(fourth_moment / _NORMAL_FOURTH_MOMENT, 1e-8)) / 4
+    log_spread = np.log(np.maximum(fourth_moment / _NORMAL_FOURTH_MOMENT, _NARROWEST**4)) / 4
     departure = log_spread * np.sqrt(independent_samples) / _ERROR_OF_ONE_SAMPLE
     belief = departure**4 / (departure**4 + _CLEAR_DEPARTURE**4)
     return np.exp(belief * log_spread)

@@ -55,7 +55,7 @@ class Cmewma(Chart, frozen=True):
 @kernel
 def _score(averages: Floats, bounds: Ints, gain: Floats, moved: Floats, normaliser: Floats) -> tuple[Floats, Floats]:
     """`moved` and `normaliser` are indexed by degrees of freedom."""
-    statistic, stages = np.empty(len(averages)), np.empty((len(averages), len(bounds) - 1))
+    statistic, stages = np.empty(len(averages)), np.empty((len(bounds) - 1, len(averages)))
     for t in range(len(averages)):
         total, freedom = 0.0, np.uint64(0)
         for k in range(len(bounds) - 1):
@@ -63,9 +63,9 @@ def _score(averages: Floats, bounds: Ints, gain: Floats, moved: Floats, normalis
             t2 = 0.0
             for j in range(start, end):
                 t2 += gain[j] * averages[t, j] ** 2
-            stages[t, k] = t2 * normaliser[end - start]
+            stages[k, t] = t2 * normaliser[end - start]
             chosen = t2 >= moved[end - start]
             total += t2 * chosen
             freedom += (end - start) * np.uint64(chosen)
         statistic[t] = total * normaliser[freedom]
-    return statistic, stages
+    return statistic, stages.T

@@ -1,6 +1,6 @@
 """The generalised likelihood ratio test over every variable, signature and onset."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, get_args
 
 import msgspec
 import numpy as np
@@ -27,7 +27,7 @@ class Glrt(Chart, frozen=True):
     tail_power: ClassVar[float] = 2
 
     window: Annotated[int, msgspec.Meta(ge=1, le=1000)] = 40
-    signatures: Annotated[tuple[_Signature, ...], msgspec.Meta(min_length=1)] = signatures.KINDS  # type: ignore[assignment]
+    signatures: Annotated[tuple[_Signature, ...], msgspec.Meta(min_length=1)] = get_args(_Signature)
 
     def prepare(self, reference: Reference, history: Samples | None) -> Arrays:
         reach = signatures.Reach.of(reference.taps, reference.variables)

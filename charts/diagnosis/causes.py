@@ -1,0 +1,165 @@
+"""An episode's causes, one a faulty variable, and how each look at the residuals revises them."""
+
+from typing import TYPE_CHECKING
+
+import msgspec
+import numpy as np
+
+from stagewatch.charts.alarms import Fault
+from stagewatch.charts.arrays import Floats, Ints
+from stagewatch.charts.diagnosis.pursuit import VARIANCE, WINDOW, Term, explain, recent_z
+from stagewatch.charts.diagnosis.step_down import step_down
+from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, PROCESS, RAMP, SPIKE, course
+
+if TYPE_CHECKING:
+    from stagewatch.charts.model import LineModel
+
+FAULTS: tuple[Fault, ...] = ("process_shift", "process_shift", "sensor_bias", "drift", "drift", "spike", "variance")
+SETTLING_STEPS = 40  # after this long, a cause's kind and onset stand
+CLOSE_CALL = 2 * np.log(10)  # a rival within odds of ten to one is mentioned
+_MOST_CAUSES = 8
+_GROWTH = 1.6  # a settled step that has crept to this multiple of its size is a drift
+_STILL_THERE = 2.5  # z, over the last `SETTLING_STEPS`
+_CLEARLY_EARLIER = 2  # steps
+
+
+class Look(msgspec.Struct):
+    """The last `WINDOW` rows of a line: their `steps`, their `weighted` residuals, and the number of the last row."""
+
+    row: int
+    steps: Ints
+    weighted: Floats
+
+
+class Rival(msgspec.Struct, frozen=True):
+    """The next best explanation, and by how much it loses, as twice the log odds."""
+
+    variable: int
+    kind: int
+    margin: float
+
+
+class Cause(msgspec.Struct):
+    """`size` multiplies the signature, and `shift` is how far the variable has moved, in units of its residual.
+
+    `onset` is a step; `began` and `named` are the rows of the onset and of the look that first found this cause.
+    """
+
+    variable: int
+    kind: int
+    onset: int
+    began: int
+    named: int
+    size: float
+    shift: float
+    z: float
+    rival: Rival | None = None
+    settled: bool = False
+    creeping: bool = False
+    first_size: float = 0.0
+
+    @property
+    def fault(self) -> Fault:
+        return "drift" if self.creeping else FAULTS[self.kind]
+
+    def term(self, row: int) -> Term:
+        return Term(self.variable, self.kind, row - self.began, self.size, self.z)
+
+
+def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[Cause]:
+    """The causes after this look, likeliest origin first. Unsettled ones are worked out afresh."""
+    for cause in before:
+        cause.settled |= look.row - cause.named > SETTLING_STEPS
+    settled = [cause for cause in before if cause.settled]
+    terms, rivals = explain(model, look.weighted, [cause.term(look.row) for cause in settled])
+    by_variable: dict[int, list[Term]] = {}
+    for term in terms:
+        by_variable.setdefault(term.variable, []).append(term)
+    for cause in settled:
+        _resize(model, cause, by_variable.pop(cause.variable))
+
+    earlier = {cause.variable: cause for cause in before if not cause.settled}
+    found = []
+    for variable, (term, *rest) in by_variable.items():
+        old = earlier.get(variable)
+        if old and term.z < 0.9 * old.z:  # the fault has passed, and what is left of it would only blur the picture
+            found.append(old)
+            continue
+        cause = _new_cause(look, term, sum(_movement(model, other) for other in (term, *rest)))
+        cause.named = old.named if old else look.row
+        cause.rival = _rival(term, rivals) if term is terms[len(settled)] else None
+        found.append(cause)
+    return _ranked([*settled, *found] or before)
+
+
+def by_step_down(model: "LineModel", look: Look, before: list[Cause]) -> list[Cause]:
+    """The causes by Kim's adaptive step-down, which takes every fault for a step in the residuals' mean."""
+    present = np.isfinite(look.weighted)
+    reference = model.panel.residual
+    residuals = np.where(present, np.where(present, look.weighted, 0) @ reference.correlation, np.nan)
+    found = step_down(residuals, reference)
+    causes = {cause.variable: cause for cause in before if look.row - cause.named > SETTLING_STEPS}
+    named = {cause.variable: cause.named for cause in before}
+    for variable, size, statistic in zip(found.variables, found.shifts, found.statistics, strict=True):
+        term = Term(int(variable), PROCESS, WINDOW - 1 - int(found.onset), float(size), float(statistic) ** 0.5)
+        if term.variable not in causes and (not causes or term.z > model.bar):
+            causes[term.variable] = cause = _new_cause(look, term, _movement(model, term))
+            cause.named = named.get(term.variable, look.row)
+    return _ranked(list(causes.values())) or before or by_signatures(model, look, [])
+
+
+def persists(model: "LineModel", look: Look, causes: list[Cause]) -> bool:
+    """Whether the first cause still shows, though too faintly for the charts, or cannot be checked for lack of data."""
+    cause = causes[0]
+    return cause.kind != SPIKE and recent_z(model, look.weighted, cause.term(look.row), SETTLING_STEPS) > _STILL_THERE
+
+
+def _new_cause(look: Look, term: Term, shift: float) -> Cause:
+    onset, began = int(look.steps[-1 - min(term.age, look.row)]), look.row - min(term.age, look.row)
+    return Cause(term.variable, term.kind, onset, began, look.row, term.size, shift, term.z, first_size=term.size)
+
+
+def _movement(model: "LineModel", term: Term) -> float:
+    if term.kind == VARIANCE:
+        return term.size**0.5 - 1
+    if term.kind in (PROCESS, RAMP):
+        return term.size * model.cascade.response(term.variable, term.age, term.kind == RAMP)
+    return term.size * (1.0 if term.kind == SPIKE else course(term.kind, term.age))
+
+
+def _resize(model: "LineModel", cause: Cause, terms: list[Term]) -> None:
+    """A settled cause keeps the largest shift that it has shown, so that its end does not rewrite its story."""
+    shift = sum(_movement(model, term) for term in terms if term.kind != SPIKE)
+    if cause.kind == SPIKE and len(terms) > 1 and terms[1].kind != SPIKE:  # the variable has gone on to fail for good
+        cause.kind, cause.began = terms[1].kind, cause.began + terms[0].age - terms[1].age
+        cause.size = cause.first_size = terms[1].size
+        cause.shift, cause.z, cause.rival = shift, max(cause.z, terms[1].z), None
+    elif cause.kind != SPIKE and abs(shift) > abs(cause.shift):
+        gradual = all(term.kind in (DRIFT, RAMP) for term in terms[1:])
+        grown = abs(terms[0].size) > _GROWTH * abs(cause.first_size) or len(terms) > 1
+        cause.creeping |= cause.kind in (PROCESS, LEVEL, BIAS) and gradual and grown
+        cause.first_size = cause.first_size if gradual else sum(term.size for term in terms)
+        cause.z *= min(abs(shift) / max(abs(cause.shift), 1e-9), 10)
+        cause.size, cause.shift = terms[0].size, shift
+
+
+def _rival(term: Term, evidence: Floats) -> Rival | None:
+    others = evidence.copy()
+    others[term.variable, [fault == FAULTS[term.kind] for fault in FAULTS]] = -np.inf
+    best = evidence[term.variable, term.kind]
+    # Doubt about the variable matters more than doubt about the kind, so it is told first.
+    elsewhere = np.delete(others, term.variable, axis=0).max(initial=-np.inf)
+    if best - elsewhere < CLOSE_CALL:
+        others[term.variable] = -np.inf
+    variable, kind = divmod(int(others.argmax()), others.shape[1])
+    return Rival(variable, kind, float(best - others[variable, kind]))
+
+
+def _ranked(causes: list[Cause]) -> list[Cause]:
+    """By strength, but a clear cause that began before the others comes first: effects follow their origin."""
+    ranked = sorted(causes, key=lambda cause: -cause.z)[:_MOST_CAUSES]
+    strong = [cause for cause in ranked if cause.named <= ranked[0].named and cause.z > ranked[0].z / 4]
+    if strong and (first := min(strong, key=lambda cause: cause.began)).began <= ranked[0].began - _CLEARLY_EARLIER:
+        ranked.remove(first)
+        ranked.insert(0, first)
+    return ranked

@@ -1,0 +1,245 @@
+"""Explaining recent residuals as a few fault signatures: take the likeliest, subtract it, and look again."""
+
+from dataclasses import dataclass
+from math import erfc
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from stagewatch.charts.arrays import Flags, Floats, Ints
+from stagewatch.charts.compiled import kernel
+from stagewatch.charts.signatures import KINDS, PROCESS, Reach, by_variable, footprint, latest
+
+if TYPE_CHECKING:
+    from stagewatch.charts.model import LineModel
+
+WINDOW = 96  # steps back that a fault may have begun
+VARIANCE = len(KINDS)
+# Twice the log of the prior odds against each kind. A tie between a bias and a step in level goes to the bias.
+_PENALTIES = np.array([0.0, 1.01, 1.0, 4.01, 4.0, 1.0, 3.0], np.float32)
+_MOST_TERMS = 10
+_SAME_VARIABLE_BAR = 4.0
+# No model is exact, so this share of a fault may leak into the variables that it reaches, or into any other.
+_LEAK_NEAR, _LEAK_FAR = 0.2, 0.04
+_ONSETS_TRIED = 40  # as if independent, for each variable
+
+
+@dataclass
+class Term:
+    """A signature of `kind` on `variable`, which began `age` steps ago.
+
+    size: its multiple; for VARIANCE, the residual's variance. z: the strength of its evidence.
+    """
+
+    variable: int
+    kind: int
+    age: int
+    size: float = 0.0
+    z: float = 0.0
+
+
+class Explanation(NamedTuple):
+    """terms: those given, then those found. rivals: (variables, kinds), twice the log evidence for the first found."""
+
+    terms: list[Term]
+    rivals: Floats
+
+
+def bar_for(variables: int, budget: float) -> float:
+    """The z that noise alone reaches in one look of 500, and no more often than once in `budget` steps."""
+    return float(-ndtri(min(0.002 / _ONSETS_TRIED, 0.25 / max(budget, 1)) / (2 * variables)))
+
+
+def chance(z: float, variables: int) -> float:
+    """Roughly how often noise alone gives some signature of `variables` healthy variables this z."""
+    return min(max(erfc(z / 2**0.5) * variables * _ONSETS_TRIED, 1e-300), 1.0)
+
+
+def explain(model: "LineModel", weighted: Floats, given: list[Term]) -> Explanation:
+    """`weighted`: (WINDOW, variables), the precision times the residuals. `given`: terms whose sizes alone are open."""
+    left = _Leftover(model, weighted)
+    for term in given:
+        left.take(term)
+    rivals = None
+    while len(left.terms) < len(given) + _MOST_TERMS:
+        evidence, ages = left.evidence()
+        eligible = left.eligible(evidence, ages)
+        variable, kind = divmod(int(eligible.argmax()), evidence.shape[1])
+        if rivals is None:
+            rivals = evidence
+        if left.terms and eligible[variable, kind] <= 0:
+            break
+        z = float(max(evidence[variable, kind] + _PENALTIES[kind], 0)) ** 0.5
+        left.take(Term(variable, kind, int(ages[variable, kind]), z=z))
+    assert rivals is not None
+    return Explanation(left.terms, rivals)
+
+
+def recent_z(model: "LineModel", weighted: Floats, term: Term, steps: int) -> float:
+    """The evidence, in the last `steps` alone, that `term` still holds. Infinite where its variable was missing."""
+    recent = weighted[-steps:]
+    own = recent[:, term.variable][np.isfinite(recent[:, term.variable])]
+    if not len(own):
+        return np.inf
+    if term.kind == VARIANCE:
+        return float((np.mean((own * model.gains[term.variable, 0, PROCESS]) ** 2) - 1) * (len(own) / 2) ** 0.5)
+    rows, shape = footprint(model.reach, term.kind, term.variable, term.age, steps)
+    present = np.isfinite(recent[:, rows])
+    shape *= present
+    energy = _overlap(rows, shape, rows, shape, model.panel.residual.precision)
+    # The gain of a whole window over its theory is how far leftover autocorrelation discounts the evidence.
+    whole = model.gains[term.variable, steps - 1, PROCESS] / model.gains[term.variable, 0, PROCESS] * len(own) ** 0.5
+    score = np.sum(shape * np.where(present, recent[:, rows], 0)) * np.sign(term.size)
+    return float(score / energy**0.5 * min(whole, 1)) if energy else 0.0
+
+
+class _Leftover:
+    """The scores with the terms taken so far subtracted."""
+
+    def __init__(self, model: "LineModel", weighted: Floats) -> None:
+        self._model, self._precision = model, model.panel.residual.precision
+        self._scores = by_variable(weighted, np.zeros((weighted.shape[1], 0), np.float32))
+        self._present = np.isfinite(weighted)
+        self._means: list[tuple[Term, Ints, Floats]] = []
+        self._gram = np.zeros((0, 0))
+        self.terms: list[Term] = []
+
+    def evidence(self) -> tuple[Floats, Ints]:
+        """(variables, kinds): twice the log odds of each at its likeliest onset, and the age of that onset."""
+        gains = self._model.gains
+        return _best_onsets(
+            latest(self._scores, self._model.reach, gains), self._scores, self._present, gains, _PENALTIES
+        )
+
+    def eligible(self, evidence: Floats, ages: Ints) -> Floats:
+        """`evidence`, but 0 where it could be noise, or a leak from a term already taken."""
+        if not self.terms:
+            return evidence
+        taken = np.array([(term.variable, term.age, term.z) for term in self.terms])
+        return _eligible(evidence, ages, taken, self._model.bar, self._model.reach, self._precision)
+
+    def take(self, term: Term) -> None:
+        self.terms.append(term)
+        if term.kind == VARIANCE:
+            unit = self._model.gains[term.variable, 0, PROCESS]
+            term.size = _discount(
+                self._scores, self._present, term.variable, term.age, unit, self._model.reach, self._precision
+            )
+            return
+        rows, shape = footprint(self._model.reach, term.kind, term.variable, term.age, WINDOW)
+        shape *= self._present[:, rows]
+        term.size = 0.0
+        self._means.append((term, rows, shape))
+        gram, self._gram = self._gram, np.empty((len(self._means),) * 2)
+        self._gram[:-1, :-1] = gram
+        self._gram[-1] = self._gram[:, -1] = [_overlap(rows, shape, *m[1:], self._precision) for m in self._means]
+        self._gram[-1, -1] = self._gram[-1, -1] * (1 + 1e-6) + 1e-9
+        matches = np.array([_match(self._scores, *m[1:]) for m in self._means])
+        changes = matches / self._gram[0] if len(matches) == 1 else np.linalg.solve(self._gram, matches)
+        for (other, rows, shape), change in zip(self._means, changes.tolist(), strict=True):
+            other.size += change
+            _subtract(self._scores, self._present, rows, shape, change, self._precision)
+
+
+@kernel
+def _best_onsets(z: Floats, scores: Floats, present: Flags, gains: Floats, penalties: Floats) -> tuple[Floats, Ints]:
+    variables, window, kinds = z.shape
+    evidence, ages = np.zeros((variables, kinds + 1), np.float32), np.zeros((variables, kinds + 1), np.int64)
+    for j in range(variables):
+        for kind in range(kinds):
+            best = np.float32(0)
+            for age in range(window):
+                if z[j, age, kind] ** 2 > best * np.float32(1.00001):
+                    best, ages[j, kind] = z[j, age, kind] ** 2, age
+            evidence[j, kind] = best
+        evidence[j, kinds], ages[j, kinds] = _noisier(scores[j], present[:, j], gains[j, 0, PROCESS])
+    return evidence - penalties, ages
+
+
+@kernel
+def _noisier(scores: Floats, present: Flags, unit: float) -> tuple[float, int]:
+    """The likelihood ratio statistic for a rise in variance, at its best onset, and that onset's age.
+
+    The variance must show from one step to the next too, or a shift that came and went would pass for noise.
+    """
+    best, best_age, count, squares, jumps, later = 0.0, 0, 0, 0.0, 0.0, 0.0
+    for age in range(len(scores)):
+        if present[-1 - age]:
+            value = scores[-1 - age] * unit
+            jumps += (value - later) ** 2 if count else 0.0
+            count, squares, later = count + 1, squares + value**2, value
+            excess = min(squares, 0.75 * (jumps + value**2)) - count
+            if count > 2 and excess > 0 and excess**2 > 2 * count * max(best, 4):  # a bound, which saves the log
+                ratio = excess - count * np.log1p(excess / count)
+                if ratio > best:
+                    best, best_age = ratio, age
+    return best, best_age
+
+
+@kernel
+def _eligible(evidence: Floats, ages: Ints, taken: Floats, bar: float, reach: Reach, precision: Floats) -> Floats:
+    out = np.zeros_like(evidence)
+    for j in range(len(evidence)):
+        for kind in range(evidence.shape[1]):
+            if evidence[j, kind] < min(bar, _SAME_VARIABLE_BAR) ** 2 - _PENALTIES[kind]:
+                continue
+            needed, leak = bar, 0.0
+            for variable, age, z in taken:
+                source = int(variable)
+                near = precision[source, j] != 0 or j in reach.row[reach.first[source] : reach.first[source + 1]]
+                shared = min((ages[j, kind] + 1) / (min(age, WINDOW) + 1), 1) ** 0.5
+                leak = max(leak, z * shared * (_LEAK_NEAR if near else _LEAK_FAR) * (source != j))
+                needed = min(needed, _SAME_VARIABLE_BAR) if source == j else needed
+            if evidence[j, kind] + _PENALTIES[kind] > (needed + leak) ** 2:
+                out[j, kind] = evidence[j, kind]
+    return out
+
+
+@kernel
+def _overlap(rows: Ints, shape: Floats, other_rows: Ints, other_shape: Floats, precision: Floats) -> float:
+    total = 0.0
+    for a in range(len(rows)):
+        for b in range(len(other_rows)):
+            if weight := precision[rows[a], other_rows[b]]:
+                for t in range(len(shape)):
+                    total += shape[t, a] * weight * other_shape[t, b]
+    return total
+
+
+@kernel
+def _match(scores: Floats, rows: Ints, shape: Floats) -> float:
+    total = 0.0
+    for a in range(len(rows)):
+        for t in range(len(shape)):
+            total += shape[t, a] * scores[rows[a], t]
+    return total
+
+
+@kernel
+def _subtract(scores: Floats, present: Flags, rows: Ints, shape: Floats, size: float, precision: Floats) -> None:
+    for a in range(len(rows)):
+        for j in np.flatnonzero(precision[rows[a]]):
+            for t in range(len(shape)):
+                scores[j, t] -= present[t, j] * size * precision[rows[a], j] * shape[t, a]
+
+
+@kernel
+def _discount(
+    scores: Floats, present: Flags, variable: int, age: int, unit: float, reach: Reach, precision: Floats
+) -> float:
+    """Take a noisy variable out of the scores since its onset, trust less what reads it, and return its variance."""
+    start = max(scores.shape[1] - 1 - age, 0)
+    own = scores[variable, start:].copy()
+    ratio = ((own * unit) ** 2).sum() / max(present[start:, variable].sum(), 1)
+    extra = max(ratio - 1, 0) / precision[variable, variable]
+    for j in np.flatnonzero(precision[variable]):
+        scores[j, start:] -= present[start:, j] * own * precision[j, variable] / precision[variable, variable]
+    present[start:, variable] = False
+    passed_on = np.zeros(len(scores))
+    for tap in range(reach.first[variable], reach.first[variable + 1]):
+        if reach.row[tap] != variable:
+            passed_on += extra * (reach.weight[tap] * precision[reach.row[tap]]) ** 2
+    for j in np.flatnonzero(passed_on):
+        scores[j, start:] /= np.sqrt(1 + passed_on[j] / precision[j, j])
+    return 1 + extra

@@ -1,0 +1,86 @@
+"""A diagnosis in words that an operator can act on."""
+
+from typing import NamedTuple
+
+from stagewatch.charts.alarms import FaultyVariable
+from stagewatch.charts.diagnosis.causes import CLOSE_CALL, Cause
+from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, RAMP
+
+_MOST_TOLD = 3
+_NOUNS = (
+    "a process shift",
+    "a real step in level",
+    "a sensor bias",
+    "a sensor drift",
+    "a process drift",
+    "a spike",
+    "more noise",
+)
+
+
+class Place(NamedTuple):
+    """A watched variable: its name, unit and stage, and the index of that stage."""
+
+    name: str
+    unit: str
+    stage: str
+    stage_number: int
+
+
+def clock(instant: str, now: str) -> str:
+    """The time of day, with the date only where it is not that of `now`."""
+    day, _, time = instant.removesuffix("Z").partition("T")
+    return time if now.startswith(day) else f"{day} {time}"
+
+
+def describe(causes: list[Cause], variables: tuple[FaultyVariable, ...], places: list[Place], now: str) -> str:
+    first = causes[0]
+    doubted = first.rival is not None and first.rival.margin < CLOSE_CALL and not first.creeping
+    text = _finding(variables[0], now) + (f". {_doubt(first, places)}" if doubted else _advice(first))
+    text += "".join(f" Also, {_finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
+    more = len(variables) - _MOST_TOLD
+    return text + (f" {more} more variable{'s are' if more > 1 else ' is'} off too." if more > 0 else "")
+
+
+def runner_up(cause: Cause, places: list[Place]) -> str:
+    """The next best explanation, and how it compares."""
+    if cause.rival is None:
+        return ""
+    place, margin = places[cause.rival.variable], cause.rival.margin
+    odds = "about as likely" if margin < 2 else "less likely" if margin < CLOSE_CALL else "far less likely"
+    return f"{_NOUNS[cause.rival.kind].capitalize()} in {place.name} ({place.stage}) is {odds}."
+
+
+def _finding(variable: FaultyVariable, now: str) -> str:
+    size = abs(variable.shift)
+    amount = f"{size:,.0f} {variable.unit}" if 1000 <= size < 1e9 else f"{size:.3g} {variable.unit}"
+    amount, up, since = amount.strip(), variable.shift > 0, clock(variable.onset, now)
+    what = {
+        "process_shift": f"has {'risen' if up else 'fallen'} by {amount} since",
+        "sensor_bias": f"reads {amount} {'high' if up else 'low'} since",
+        "drift": f"has drifted {amount} {'up' if up else 'down'} since",
+        "spike": f"spiked {amount} {'up' if up else 'down'} at",
+        "variance": f"is noisier by {amount} (standard deviation) since",
+    }[variable.fault]
+    return f"{variable.name} in {variable.stage} {what} {since}"
+
+
+def _advice(cause: Cause) -> str:
+    if cause.creeping:
+        return "; it is still moving."
+    if cause.kind in (BIAS, DRIFT):
+        return "; the rest of the line does not follow, so check the sensor."
+    if cause.fault == "process_shift" or cause.kind == RAMP:
+        return "; the process itself has moved, so check this stage."
+    return ", and came straight back." if cause.fault == "spike" else "; check for hunting or a failing sensor."
+
+
+def _doubt(cause: Cause, places: list[Place]) -> str:
+    rival = cause.rival
+    assert rival is not None
+    if rival.variable != cause.variable:
+        other = places[rival.variable]
+        return f"The evidence cannot yet separate this from {_NOUNS[rival.kind]} in {other.name} ({other.stage})."
+    if {cause.kind, rival.kind} == {BIAS, LEVEL} and rival.margin < 0.02:
+        return "No other sensor follows it, so a sensor bias cannot be told from a real step: check both."
+    return f"The evidence cannot yet separate {_NOUNS[cause.kind]} from {_NOUNS[rival.kind]}."

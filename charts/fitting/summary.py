@@ -1,0 +1,41 @@
+"""What a fit learned and left out, as the model file keeps it."""
+
+from typing import Literal
+
+import msgspec
+
+
+class SensorSummary(msgspec.Struct, frozen=True):
+    """`noise` is the residual's standard deviation in the sensor's unit, and `explained` a share of its variance."""
+
+    name: str
+    stage: str
+    treatment: Literal["normal", "slow", "wandering", "unwatched"]
+    noise: float = 0.0
+    explained: float = 0.0
+    lags: int = 0
+    predictors: tuple[str, ...] = ()
+
+
+class UpsetSummary(msgspec.Struct, frozen=True):
+    """A period of the history that was left out, and the sensors that were furthest from normal in it."""
+
+    start: str
+    end: str
+    steps: int
+    sensors: tuple[str, ...]
+
+
+class FitSummary(msgspec.Struct, frozen=True):
+    """`held_out_alarms` is how many alarms the cleaned history gives at the limits; `extrapolated`, how they were set."""
+
+    start: str
+    end: str
+    steps: int
+    stopped_steps: int
+    excluded_steps: int
+    upsets: tuple[UpsetSummary, ...]
+    sensors: tuple[SensorSummary, ...]
+    held_out_alarms: int
+    extrapolated: bool
+    notes: tuple[str, ...]

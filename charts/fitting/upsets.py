@@ -1,0 +1,83 @@
+"""Finding upsets inside a history. Left in, they would set limits so wide that real faults pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import label, maximum_filter1d
+
+from stagewatch.charts.arrays import Flags, Floats
+
+_WINDOWS = (12, 48, 192)
+_OUT, _EDGE = 6.5, 3.0  # robust standard deviations: to be an upset, and to belong to one
+_CLIP = 4.0
+_PADDING = 3
+_MOST_REPEATS = 4  # what a sensor does more often than this, and so often in the history, is its normal running
+_REPEAT_SPACING = 2000
+_MOST_LEFT_OUT = 0.25
+
+
+class Upset(NamedTuple):
+    """Rows `start` up to `end`, where `sensor` was `severity` times as far out as normal running allows."""
+
+    start: int
+    end: int
+    sensor: int
+    severity: float
+
+
+def find(residuals: Floats, sensor: int) -> list[Upset]:
+    """The upsets in one sensor's residuals: lasting shifts or noise, and values too wild for its own tails."""
+    rows = np.flatnonzero(np.isfinite(residuals))
+    if len(rows) < 50:
+        return []
+    standard = _robust(residuals[rows])
+    clipped = np.clip(standard, -_CLIP, _CLIP)
+    out = np.abs(standard) / _wildest(np.abs(standard))
+    out[out < 1] = 0
+    sums, sizes = np.r_[0, np.cumsum(clipped)], np.r_[0, np.cumsum(np.abs(clipped))]
+    for window in _WINDOWS:
+        if len(rows) >= 12 * window:
+            shift = np.abs(_robust(sums[window:] - sums[:-window]))
+            noise = _robust(np.sqrt(sizes[window:] - sizes[:-window]))
+            score = np.maximum(shift, noise)
+            if score.max() > _OUT:
+                middle = out[window // 2 :][: len(score)]
+                np.maximum(middle, score / _OUT, out=middle)
+    if out.max() < 1:
+        return []
+    runs, _ = label(maximum_filter1d(out > _EDGE / _OUT, 2 * _PADDING + 1))
+    upsets = []
+    for run in np.unique(runs[out >= 1]):
+        start, end = np.searchsorted(np.maximum.accumulate(runs), run), len(runs) - (runs[::-1] == run).argmax()
+        upsets.append(Upset(int(rows[start]), int(rows[end - 1]) + 1, sensor, float(out[start:end].max())))
+    return upsets if len(upsets) <= max(_MOST_REPEATS, len(rows) / _REPEAT_SPACING) else []
+
+
+def leave_out(upsets: list[Upset], usable: Flags) -> tuple[Flags, list[Upset]]:
+    """The rows to leave out, worst first until a quarter of the history is gone, and the upsets that they cover."""
+    rows, taken = np.zeros(len(usable), bool), []
+    room = _MOST_LEFT_OUT * usable.sum()
+    for upset in sorted(upsets, key=lambda upset: -upset.severity):
+        span = slice(upset.start, upset.end)
+        cost = (usable[span] & ~rows[span]).sum()
+        if cost <= room:
+            rows[span], room = True, room - cost
+            taken.append(upset)
+    return rows, taken
+
+
+def _robust(values: Floats) -> Floats:
+    """Standardised by the median and the 80th percentile of the distance from it."""
+    sample = values[:: max(len(values) // 5000, 1)]
+    middle = np.median(sample)
+    scale = np.quantile(np.abs(sample - middle), 0.8) / 1.2816
+    return (values - middle) / max(scale, 0.1 * np.abs(sample - middle).mean(), 1e-12)
+
+
+def _wildest(sizes: Floats) -> float:
+    """A size that a Pareto tail, fitted to the large values but not the largest, would reach once in 150 histories."""
+    count = min(max(60, len(sizes) // 200), len(sizes) // 3)
+    top = -np.sort(-np.partition(sizes, -count)[-count:])
+    floor = max(top[-1], 1.0)
+    slope = max(np.log(np.maximum(top[count // 4], floor) / floor) / np.log(4), 0.08)
+    return float(floor * np.exp(slope * (np.log(count) + 5)))

@@ -1,0 +1,146 @@
+"""A fitted plant: all that monitoring needs, and its file format."""
+
+import hashlib
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stagewatch.charts.arrays import Arrays, Floats
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.fitting.summary import FitSummary
+from stagewatch.charts.layout import DEFAULT_LINE, ChartChoice, FitSettings, Layout
+from stagewatch.charts.models.baseline import Wander
+from stagewatch.charts.models.cascade import Cascade
+from stagewatch.charts.monitor.panel import Panel, Seat, seat_charts
+from stagewatch.charts.monitor.screening import Screen
+from stagewatch.charts.monitor.timeline import Timeline
+from stagewatch.charts.packing import nest, pack, unnest, unpack
+from stagewatch.charts.registry import make_chart
+from stagewatch.charts.samples import Taps
+from stagewatch.charts.signatures import Reach
+
+_KIND, _VERSION = "model file", 1
+
+
+@dataclass(frozen=True)
+class LineModel:
+    """One line's normal running.
+
+    constants, limits, releases: one a chart. An episode can clear once every chart is under its release.
+    gains: scale the signatures for diagnosis. bar: the z that a further cause must reach to be named.
+    """
+
+    screen: Screen
+    cascade: Cascade
+    panel: Panel
+    constants: list[Arrays]
+    limits: Floats
+    releases: Floats
+    gains: Floats
+    bar: float
+    summary: FitSummary
+
+    @property
+    def chart_names(self) -> tuple[str, ...]:
+        return tuple(seat.name for seat in self.panel.seats)
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach.of(self.panel.residual.taps, self.cascade.sensors)
+
+
+class _Header(msgspec.Struct):
+    layout: Layout
+    settings: FitSettings
+    lines: dict[str, FitSummary]
+
+
+class PlantModel:
+    """What `fit` learned: one model that serves any line, or one for each line of the history."""
+
+    def __init__(self, layout: Layout, settings: FitSettings, lines: dict[str, LineModel]) -> None:
+        self.layout, self.settings, self.lines = layout, settings, lines
+        self.timeline = Timeline(layout)
+
+    @cached_property
+    def id(self) -> str:
+        """Names the model in its alarms, and depends on its contents alone."""
+        return hashlib.sha256(self.to_bytes()).hexdigest()[:12]
+
+    def serves(self, line: str) -> bool:
+        return line in self.lines or self.lines.keys() == {DEFAULT_LINE}
+
+    def for_line(self, line: str) -> LineModel:
+        if not self.serves(line):
+            known = ", ".join(list(self.lines)[:5]) + (", …" if len(self.lines) > 5 else "")
+            raise InputError(f"the model has no line {line!r}; it was fitted on {known}")
+        return self.lines.get(line) or self.lines[DEFAULT_LINE]
+
+    def to_bytes(self) -> bytes:
+        """The model file."""
+        return self._bytes
+
+    @cached_property
+    def _bytes(self) -> bytes:
+        arrays: Arrays = {}
+        for number, line in enumerate(self.lines.values()):
+            arrays |= nest(str(number), _flatten(line))
+        summaries = {name: line.summary for name, line in self.lines.items()}
+        return pack(_KIND, _VERSION, _Header(self.layout, spelled_out(self.settings), summaries), arrays)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "PlantModel":
+        """Open a model file of this release or an earlier one."""
+        header, arrays = unpack(data, _KIND, _VERSION, _Header)
+        names = [stage.name for stage in header.layout.stages]
+        by_line: dict[str, Arrays] = {}
+        for name, array in arrays.items():
+            number, _, rest = name.partition("/")
+            by_line.setdefault(number, {})[rest] = array
+        try:
+            seats = seat_charts(header.settings.charts, names)
+            lines = {
+                line: _restore(by_line[str(number)], seats, tuple(names), summary)
+                for number, (line, summary) in enumerate(header.lines.items())
+            }
+        except (KeyError, TypeError) as error:
+            raise InputError(f"the {_KIND} is damaged: {error}") from None
+        model = cls(header.layout, header.settings, lines)
+        model._bytes = bytes(data)
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlantModel.from_bytes, (self.to_bytes(),)
+
+
+def spelled_out(settings: FitSettings) -> FitSettings:
+    """With every chart's defaults written in, so that a later release with other defaults runs the same charts."""
+    charts = tuple(
+        ChartChoice(choice.type, msgspec.to_builtins(make_chart(choice.type, choice.parameters)), choice.stage)
+        for choice in settings.charts
+    )
+    return msgspec.structs.replace(settings, charts=charts)
+
+
+def _flatten(line: LineModel) -> Arrays:
+    cascade = {field.name: getattr(line.cascade, field.name) for field in fields(Cascade)}
+    arrays = nest("taps", asdict(cascade.pop("taps"))) | nest("wander", cascade.pop("wander")._asdict())
+    arrays |= nest("cascade", cascade) | nest("screen", line.screen._asdict())
+    for number, constants in enumerate(line.constants):
+        arrays |= nest(f"chart{number}", constants)
+    arrays |= {"observed": line.panel.observed, "deviation": line.panel.deviation}
+    return arrays | {"limits": line.limits, "releases": line.releases, "gains": line.gains, "bar": np.array(line.bar)}
+
+
+def _restore(arrays: Arrays, seats: tuple[Seat, ...], stage_names: tuple[str, ...], summary: FitSummary) -> LineModel:
+    taps, wander = Taps(**unnest("taps", arrays)), Wander(**unnest("wander", arrays))
+    cascade = Cascade(taps=taps, wander=wander, **unnest("cascade", arrays))
+    reference = replace(cascade.reference, stage_names=stage_names)
+    panel = Panel(seats, reference, arrays["observed"], cascade.centre[: cascade.sensors], arrays["deviation"])
+    constants = [unnest(f"chart{number}", arrays) for number in range(len(seats))]
+    screen = Screen(**unnest("screen", arrays))
+    limits, releases, gains, bar = arrays["limits"], arrays["releases"], arrays["gains"], float(arrays["bar"])
+    return LineModel(screen, cascade, panel, constants, limits, releases, gains, bar, summary)

@@ -1,0 +1,248 @@
+"""The cascade model: each sensor from its own stage's past, the stages upstream and the inputs (Kim 2014, 5.2)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from stagewatch.charts.arrays import Arrays, Flags, Floats, Ints
+from stagewatch.charts.compiled import kernel
+from stagewatch.charts.models import baseline
+from stagewatch.charts.models.baseline import Wander
+from stagewatch.charts.samples import Reference, Taps, complete
+
+_LARGEST = 1e8  # keeps a wild reading from overflowing the charts' single precision
+_RESPONSE_STEPS = 2048
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """The model's columns are the watched sensors, then the inputs; it works on `(reading - centre) / scale`.
+
+    A sensor's scale is the standard deviation of its residual.
+    taps, intercept: each sensor's prediction.
+    order: the stages, upstream first.
+    held: columns whose last value stands until the next, where others are predicted while they are missing.
+    doubt: the most that a predicted value can be wrong, as a long-run standard deviation.
+    patience: the steps for which a missing sensor holds the charts; after that, they let its evidence fade.
+    """
+
+    centre: Floats
+    scale: Floats
+    taps: Taps
+    intercept: Floats
+    correlation: Floats
+    bounds: Ints
+    upstream: Ints
+    order: Ints
+    held: Flags
+    doubt: Floats
+    patience: Ints
+    wander: Wander
+
+    @property
+    def sensors(self) -> int:
+        return len(self.intercept)
+
+    @cached_property
+    def reference(self) -> Reference:
+        """The residuals' distribution, and how an error in each sensor reaches them."""
+        own, taps, read = Taps.identity(self.sensors), self.taps, self.taps.column < self.sensors
+        row = np.r_[own.row, taps.row[read]]
+        order = np.argsort(row, kind="stable")
+        parts = (row, np.r_[own.column, taps.column[read]], np.r_[own.lag, taps.lag[read]])
+        error_taps = Taps(*(part[order] for part in (*parts, np.r_[own.weight, -taps.weight[read]])))
+        return Reference(self.correlation, self.bounds, error_taps, self.upstream)
+
+    @cached_property
+    def _equations(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Where each sensor's taps begin, how far back each reads in the flat array of values, and the weights."""
+        first = np.searchsorted(self.taps.row, np.arange(self.sensors + 1))
+        back = (self.taps.lag + 1) * len(self.centre) - self.taps.column
+        return first.astype(np.uint64), back.astype(np.uint64), self.taps.weight, self.intercept
+
+    def start(self) -> Arrays:
+        past = (max(self.taps.lag.max(initial=0), 1), len(self.centre))
+        return {
+            "values": np.zeros(past),
+            "doubts": np.full(past, np.inf),
+            "absent": np.zeros(self.sensors, np.int64),
+            "baseline": np.zeros((self.sensors, 4)),
+        }
+
+    def residuals(self, state: Arrays, readings: Floats, restarts: Flags) -> Floats:
+        """Standardised residuals (steps, sensors) of `readings` (steps, columns), NaN where there is no evidence.
+
+        No lag reaches back past a step marked in `restarts`.
+        """
+        return _residuals(
+            readings,
+            restarts,
+            (self.centre, self.scale, self.held, self.doubt, self.patience),
+            self._equations,
+            (self.order, self.bounds, self.reference.precision),
+            tuple(self.wander),
+            (state["values"], state["doubts"], state["absent"], state["baseline"]),
+        )
+
+    def response(self, sensor: int, age: int, ramp: bool = False) -> float:
+        """How far a unit step or ramp in a sensor's own equation has moved that sensor, `age` steps after it began."""
+        if sensor not in self._responses:
+            self._responses[sensor] = _step_response(sensor, len(self.centre), self._equations, self.order, self.bounds)
+        path = self._responses[sensor][: age + 1]
+        return float(path.sum() + path[-1] * (age + 1 - len(path)) if ramp else path[-1])
+
+    @cached_property
+    def _responses(self) -> dict[int, Floats]:
+        return {}
+
+    def rescaled(self, factors: Floats) -> "Cascade":
+        """The same model with each sensor's scale multiplied by its factor."""
+        every = np.r_[factors, np.ones(len(self.centre) - self.sensors)]
+        taps = replace(self.taps, weight=self.taps.weight * every[self.taps.column] / every[self.taps.row])
+        wander = Wander(self.wander.rate, self.wander.gate / factors, self.wander.reach / factors[:, None])
+        scale, doubt = self.scale * every, self.doubt / factors
+        return replace(self, scale=scale, taps=taps, intercept=self.intercept / factors, doubt=doubt, wander=wander)
+
+
+@kernel
+def _predict(values: Floats, end: int, sensor: int, equations: tuple[Ints, Ints, Floats, Floats]) -> float:
+    """`end` is the index after the current step in the flat `values`."""
+    first, back, weight, intercept = equations
+    total = intercept[sensor]
+    for tap in range(first[sensor], first[sensor + 1]):
+        total += weight[tap] * values[np.uint64(end) - back[tap]]
+    return total
+
+
+@kernel
+def _residuals(
+    readings: Floats,
+    restarts: Flags,
+    columns: tuple[Floats, Floats, Flags, Floats, Ints],
+    equations: tuple[Ints, Ints, Floats, Floats],
+    stages: tuple[Ints, Ints, Floats],
+    wander: tuple[Floats, Floats, Floats],
+    state: tuple[Floats, Floats, Ints, Floats],
+) -> Floats:
+    centre, scale, held, _, _ = columns
+    order, bounds, _ = stages
+    past_values, past_doubts, absent, baselines = state
+    (steps, width), sensors, past = readings.shape, len(absent), len(past_values)
+    values, doubts = np.empty((past + steps, width)), np.zeros((past + steps, width))
+    values[:past], doubts[:past] = past_values, past_doubts
+    flat, out, inverse = values.reshape(-1), np.empty((steps, sensors)), 1 / scale
+    wanderers = np.flatnonzero(wander[0])
+    doubted = past - 1 if past_doubts.any() else -1  # the last row that holds a doubt
+    for t in range(steps):
+        now, missing = past + t, False
+        if restarts[t]:
+            doubts[t:now], doubted = np.inf, now - 1
+            for j in wanderers:
+                if not baselines[j, baseline.STOPPED]:
+                    baselines[j, baseline.SEEN] = 0
+        for j in range(width):
+            value = (readings[t, j] - centre[j]) * inverse[j]
+            values[now, j] = _LARGEST if value > _LARGEST else -_LARGEST if value < -_LARGEST else value
+            missing |= np.isnan(value)
+        if not missing and doubted < t:
+            for j in range(sensors):
+                out[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
+                absent[j] = 0
+            for j in wanderers:
+                out[t, j] = baseline.follow(out[t, j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
+            continue
+        for j in range(width):
+            if held[j] and np.isnan(values[now, j]):
+                values[now, j], doubts[now, j] = values[now - 1, j], doubts[now - 1, j]
+        for k in order:
+            _doubtful_stage(
+                readings[t],
+                out[t],
+                values,
+                doubts,
+                now,
+                bounds[k],
+                bounds[k + 1],
+                columns,
+                equations,
+                stages[2],
+                wander,
+                state,
+            )
+        if doubts[now].any():
+            doubted = now
+    past_values[:], past_doubts[:] = values[steps:], doubts[steps:]
+    return out
+
+
+@kernel
+def _doubtful_stage(
+    readings: Floats,
+    out: Floats,
+    values: Floats,
+    doubts: Floats,
+    now: int,
+    start: int,
+    end: int,
+    columns: tuple[Floats, Floats, Flags, Floats, Ints],
+    equations: tuple[Ints, Ints, Floats, Floats],
+    precision: Floats,
+    wander: tuple[Floats, Floats, Floats],
+    state: tuple[Floats, Floats, Ints, Floats],
+) -> None:
+    """One stage's step where a value is missing, or a prediction rests on one that was.
+
+    A missing value is replaced by its best estimate, and its doubt is passed on. Doubts add as standard deviations,
+    since a lasting gap makes lasting errors. A residual with a doubtful prediction is shrunk back to unit variance.
+    """
+    _, _, held, most_doubt, patience = columns
+    first, back, weight, _ = equations
+    _, _, absent, baselines = state
+    flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), np.uint64((now + 1) * values.shape[1])
+    sound, noise = True, out[:0]
+    for j in range(start, end):
+        prediction, doubt = _predict(flat, after, j, equations), 0.0
+        for tap in range(first[j], first[j + 1]):
+            if weight[tap]:
+                doubt += abs(weight[tap]) * flat_doubts[after - back[tap]]
+        out[j] = np.nan if np.isnan(readings[j]) or np.isinf(doubt) else values[now, j] - prediction
+        if wander[0][j] and not np.isnan(out[j]):
+            out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
+        absent[j] = absent[j] + 1 if np.isnan(out[j]) else 0
+        if sound and (doubt or absent[j]):
+            sound, noise = False, np.zeros(end - start)
+        alone = 1 / precision[j, j]  # the residual's variance given the rest of its stage
+        if absent[j]:
+            noise[j - start] = np.inf
+        elif doubt:
+            noise[j - start] = alone * (np.sqrt(1 + doubt**2 / alone) - 1)
+        if np.isnan(values[now, j]):
+            values[now, j] = prediction + baselines[j, baseline.LEVEL]
+            doubts[now, j] = min(doubt + np.sqrt(alone), most_doubt[j])
+    if sound:
+        return
+    complete(out[start:end], precision[start:end, start:end], noise)
+    for j in range(start, end):
+        if np.isnan(readings[j]) and not held[j]:
+            values[now, j] = min(max(values[now, j] + out[j], -_LARGEST), _LARGEST)
+        if 0 < absent[j] <= patience[j]:
+            out[j] = np.nan
+
+
+@kernel
+def _step_response(
+    sensor: int, width: int, equations: tuple[Ints, Ints, Floats, Floats], order: Ints, bounds: Ints
+) -> Floats:
+    first, back, weight, intercept = equations
+    shift = np.zeros(len(intercept))
+    shift[sensor] = 1
+    past = np.int64(back.max()) // width + 1 if len(back) else 0
+    values = np.zeros((past + _RESPONSE_STEPS, width))
+    flat = values.reshape(-1)
+    for now in range(past, len(values)):
+        for k in order:
+            for j in range(bounds[k], bounds[k + 1]):
+                value = _predict(flat, (now + 1) * width, j, (first, back, weight, shift))
+                values[now, j] = min(max(value, -_LARGEST), _LARGEST)
+    return values[past:, sensor].copy()

@@ -1,0 +1,30 @@
+"""When an episode's charts have gone quiet. The monitor and the calibration of its limits share this rule."""
+
+import numpy as np
+
+from stagewatch.charts.arrays import Flags
+from stagewatch.charts.compiled import kernel
+
+QUIET_STEPS = 10
+
+
+@kernel
+def wait_for_quiet(restless: Flags, start: int, end: int, quiet: int) -> tuple[int, int]:
+    """The row from `start` at which the quiet steps in a row reach `QUIET_STEPS`, else `end`, and their count."""
+    for t in range(start, end):
+        quiet = 0 if restless[t] else quiet + 1
+        if quiet >= QUIET_STEPS:
+            return t, quiet
+    return end, quiet
+
+
+@kernel
+def episodes(above: Flags, restless: Flags) -> list[tuple[int, int]]:
+    """The rows at which each episode is raised and cleared."""
+    spans = [(0, 0) for _ in range(0)]
+    end = -1
+    for start in np.flatnonzero(above):
+        if start > end:
+            end, _ = wait_for_quiet(restless, start + 1, len(above), 0)
+            spans.append((start, end))
+    return spans

@@ -1,0 +1,56 @@
+"""What a monitor returns for a block of steps."""
+
+from typing import NamedTuple
+
+from stagewatch.charts.alarms import Alarm, Fault
+from stagewatch.charts.arrays import Flags, Floats, Ints
+
+
+class FittedCause(NamedTuple):
+    """`variable` is a sensor's name, and `share` its part of the evidence.
+
+    footprint: the fault's fitted signature in that sensor's standardised residual, for the steps up to the record's
+    own, from the onset or from a bounded time back. For `variance` it is the residual's standard deviation.
+    """
+
+    variable: str
+    fault: Fault
+    onset_step: int
+    shift: float
+    share: float
+    footprint: Floats
+
+
+class Explanation(NamedTuple):
+    """The workings behind one raised or updated process record."""
+
+    id: str
+    time_step: int
+    causes: tuple[FittedCause, ...]
+    runner_up: str
+
+
+class Evidence(NamedTuple):
+    """Each (steps, sensors): the readings, their one-step predictions, and the standardised residuals."""
+
+    values: Floats
+    expected: Floats
+    residuals: Floats
+    explanations: list[Explanation]
+
+
+class Result(NamedTuple):
+    """alarms: in time order. The arrays have a row for each of `steps`.
+
+    signal: a chart is above its limit, or a sensor is stuck. alarm: a process episode is open.
+    statistics: (steps, charts). stage_scores: (steps, charts, stages). Both are NaN while the plant is stopped, and
+    so are the scores of a stage that the chart does not watch.
+    """
+
+    alarms: list[Alarm]
+    steps: Ints
+    signal: Flags
+    alarm: Flags
+    statistics: Floats
+    stage_scores: Floats
+    evidence: Evidence | None

@@ -1,0 +1,27 @@
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+def fit(
+    plant_file: Annotated[str, Argument(metavar="PLANT", help="The plant file.")],
+    data: Annotated[
+        list[str], Argument(metavar="DATA...", help="Archives of normal running: files, folders or patterns.")
+    ],
+    model: Annotated[str, Option(metavar="FILE", help="Where to write the model.")],
+) -> None:
+    """Learn normal running from history, and set the limits.
+
+    Upsets inside the history are found, left out and listed.
+
+    \b
+    Example:
+      stagewatch fit plant.yaml january.csv february.csv --model plant.model
+    """
+    from stagewatch.pipeline.plant_file import load_plant
+
+    plant = load_plant(plant_file)
+
+    from stagewatch.pipeline.fit_job import run_fit
+
+    run_fit(plant, data, model)
