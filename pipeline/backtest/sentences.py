@@ -1,0 +1,74 @@
+"""A summary in words, for the screen and the report alike."""
+
+from stagewatch.charts.times import Duration, roughly
+from stagewatch.pipeline.backtest.summary import LabelResult, Summary, Verdict
+from stagewatch.pipeline.terminal import counted
+
+
+def span(seconds: float) -> str:
+    return roughly(seconds * 1000)
+
+
+def budget_period(summary: Summary) -> str:
+    return str(Duration(round(summary.budget.false_alarm_every_seconds * 1000)))
+
+
+def amount(number: float) -> str:
+    """Two significant digits, without an exponent."""
+    return f"{number:,.0f}" if number >= 10 else "under 0.001" if 0 < number < 0.001 else f"{number:.2g}"
+
+
+def episodes_sentence(summary: Summary) -> str:
+    lines = f" on {len(summary.lines):,} lines" if len(summary.lines) > 1 else ""
+    length = f"in {span(summary.steps * summary.period_seconds)} of data{lines}"
+    counts = [(summary.process_episodes, "process episode"), (summary.data_episodes, "data episode")]
+    return f"{' and '.join(counted(*count) for count in counts if count[0]) or 'No alarms'} {length}."
+
+
+def faults_sentence(verdict: Verdict) -> str:
+    judged = verdict.found + verdict.missed
+    outside = f" {counted(verdict.no_data, 'label')} fell outside the data." if verdict.no_data else ""
+    if not judged:
+        return f"No labelled fault to judge by.{outside}"
+    found = f"Found {verdict.found:,} of {counted(judged, 'labelled fault')}"
+    if verdict.median_delay_seconds is not None:
+        found += f", with a {'median ' * (verdict.found > 1)}delay of {span(verdict.median_delay_seconds)}"
+    if verdict.with_stage:
+        found += f"; the right stage in {verdict.right_stage:,} of {verdict.with_stage:,}"
+    return f"{found}.{outside}"
+
+
+def budget_sentence(summary: Summary) -> str:
+    budget = summary.budget
+    if not any(line.watched_steps for line in summary.lines):
+        return "No step was watched: the plant was stopped, or the data has too few readings in a row."
+    allows = f"one every {budget_period(summary)} allows {amount(budget.allowed)}"
+    if budget.within_budget is None:
+        advice = " Labels would tell false alarms from faults." if budget.unlabelled_episodes else ""
+        return f"As false alarms, a budget of {allows} in the {span(budget.healthy_seconds)} watched.{advice}"
+    return (
+        f"{counted(budget.unlabelled_episodes, 'false alarm')} in {span(budget.healthy_seconds)} outside the labels, "
+        f"where {allows}: {budget_word(summary)}."
+    )
+
+
+def budget_word(summary: Summary) -> str:
+    budget = summary.budget
+    if not budget.within_budget:
+        return "over budget"
+    return "within budget" if budget.unlabelled_episodes <= budget.allowed else "above budget, but within chance"
+
+
+def outcome(fault: LabelResult) -> str:
+    if fault.outcome == "found":
+        return "wrong stage" if fault.right_stage is False else "found"
+    if fault.outcome == "missed":
+        return "missed (already in alarm)" if fault.already_in_alarm else "missed"
+    return "no data"
+
+
+def failures_first(faults: list[LabelResult]) -> list[LabelResult]:
+    return sorted(
+        faults,
+        key=lambda fault: ("missed", "found", "no_data").index(fault.outcome) * 2 + (fault.right_stage is not False),
+    )

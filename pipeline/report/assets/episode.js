@@ -1,0 +1,154 @@
+// One episode: its sentence, its sensors against the model, and how the diagnosis was reached.
+
+const SENSORS = new Map(DATA.sensors.map(([name, stage, unit, description]) => [name, { stage, unit, description }]));
+let selected = null;
+
+function series(trace) {
+  const times = unrun(trace.steps).map((step) => step * DATA.period);
+  const points = (packed, level) => {
+    const [x, y] = [[], []];
+    unpack(packed, Float32Array).forEach((value, i) => {
+      if (i && i < trace.whole && times[i] - times[i - 1] > DATA.period) {
+        x.push(stamp(times[i] - DATA.period));
+        y.push(null);
+      }
+      x.push(stamp(times[i]));
+      y.push(Number.isNaN(value) ? null : value + level);
+    });
+    return { x, y };
+  };
+  return { times, values: points(trace.values, trace.level), expected: points(trace.expected, trace.level), residuals: points(trace.residuals, 0) };
+}
+
+function extent(range, ...lines) {
+  const [from, to] = range.map(stamp);
+  const seen = lines.flatMap(({ x, y }) => y.filter((value, i) => value !== null && x[i] >= from && x[i] <= to));
+  if (!seen.length) return undefined;
+  const [low, high] = [Math.min(...seen), Math.max(...seen)];
+  const pad = (high - low) * 0.08 || Math.abs(high) * 0.01 || 1;
+  return [low - pad, high + pad];
+}
+
+function episodeShapes(episode, onset, range) {
+  return ["x", "x2"].flatMap((x) => {
+    const frame = { xref: x, yref: "paper", y0: 0, y1: 1 };
+    return [
+      { ...frame, type: "rect", x0: stamp(episode.raised), x1: stamp(episode.cleared ?? range[1]), fillcolor: COLOUR[episode.category], opacity: 0.08, line: { width: 0 }, layer: "below" },
+      { ...frame, type: "line", x0: stamp(onset), x1: stamp(onset), line: { color: COLOUR.ink, width: 1, dash: "dot" } },
+    ];
+  });
+}
+
+function drawSensor(node, episode, record, trace, range) {
+  const { values, expected, residuals } = series(trace);
+  const variable = record.variables.find(({ name }) => name === trace.name) ?? {};
+  const fitted = Array.from(unpack(variable.footprint ?? "", Float32Array), (value) => (Number.isNaN(value) ? null : value));
+  const signature = { x: fitted.map((_, i) => stamp(variable.footprintStart + i * DATA.period)), y: fitted };
+  const line = (points, name, color, style, size, right) => ({
+    ...points, type: "scatter", mode: "lines+markers", line: { color, ...style }, marker: { size }, name,
+    hovertemplate: `${name} %{y:.6~g}<br>%{x}<extra></extra>`, ...(right && { xaxis: "x2", yaxis: "y2" }),
+  });
+  const band = { x: range.map(stamp), y: [-3.5, 3.5] };
+  const normal = { type: "rect", xref: "x2 domain", x0: 0, x1: 1, yref: "y2", y0: -3, y1: 3, fillcolor: "#5d68741a", line: { width: 0 }, layer: "below" };
+  const title = (text) => ({ text: literal(shorten(text, 22)), standoff: 6, font: { size: 11, color: COLOUR.muted } });
+  return draw(node, [
+    line(expected, "expected", "#8b95a1", { width: 1.2, dash: "3px,2px" }, 1.5),
+    line(values, "reading", COLOUR.reading, { width: 1.5 }, 2.5),
+    line(residuals, "residual", COLOUR.ink, { width: 0.8 }, 2, true),
+    line(signature, "fitted signature", COLOUR.process, { width: 3 }, fitted.length > 1 ? 3 : 9, true),
+  ], {
+    height: 190, margin: { l: 64, r: 10, t: 4, b: 42 }, shapes: [...episodeShapes(episode, variable.onset ?? record.onset, range), normal],
+    xaxis: timeAxis(range, { domain: [0, 0.5], nticks: 6 }), xaxis2: timeAxis(range, { domain: [0.57, 1], anchor: "y2", nticks: 5 }),
+    yaxis: axis({ range: extent(range, values, expected), fixedrange: true, automargin: true, exponentformat: "none", title: title(SENSORS.get(trace.name).unit || "reading") }),
+    yaxis2: axis({ range: extent(range, residuals, signature, band), anchor: "x2", fixedrange: true, title: title("residual (σ)") }),
+  });
+}
+
+// From before the onset to the end of the episode, or, for a long one, as far as every step was kept.
+function ranges(traces, record) {
+  const times = traces.map((trace) => unrun(trace.steps).map((step) => step * DATA.period));
+  const whole = [Math.min(...times.map((own) => own[0])), Math.max(record.time, ...times.map((own) => own.at(-1)))];
+  const early = Math.max(record.time + 20 * DATA.period, times[0][Math.min(traces[0].whole, 240) - 1]);
+  const start = traces[0].whole < times[0].length ? [times[0][0], Math.min(early, whole[1])] : whole;
+  return { whole, start };
+}
+
+async function drawSensors(episode, detail, record) {
+  const traces = record.shown.map((name) => detail.traces.find((trace) => trace.name === name)).filter(Boolean);
+  $("episode-key").hidden = !traces.length;
+  if (!traces.length) return;
+  const { whole, start } = ranges(traces, record);
+  const nodes = traces.map(({ name }) => {
+    const { stage, description } = SENSORS.get(name);
+    const plot = element("div", { className: "plot" });
+    const heading = element("h4", {}, name, element("span", {}, ` ${description ? `${description}, ` : ""}in ${stage}`));
+    $("episode-plots").append(element("div", { className: "sensor" }, heading, plot));
+    return plot;
+  });
+  const show = (range) => {
+    $("episode-range").hidden = range === whole && start === whole;
+    $("episode-range").textContent = range === whole ? "Show the start" : "Show the whole episode";
+    $("episode-range").onclick = () => show(range === whole ? start : whole);
+    return Promise.all(nodes.map((node, i) => drawSensor(node, episode, record, traces[i], range)));
+  };
+  await show(start);
+  for (const node of nodes) if (node.isConnected) onZoom(node, (range) => show(range ?? whole));
+}
+
+function causeRow(variable) {
+  const moved = variable.fault === "stuck" || variable.fault === "silent" ? "" : `${variable.shift > 0 ? "+" : ""}${digits(variable.shift)} ${variable.unit}`;
+  const bar = element("span", { className: "bar" }, element("i"));
+  bar.firstChild.style.width = `${100 * (variable.share ?? 0)}%`;
+  const share = variable.share === undefined ? [] : [bar, ` ${Math.round(100 * variable.share)}%`];
+  const cells = [[variable.name], [variable.stage], [faultName(variable.fault)], [clock(variable.onset)], [moved], share];
+  return element("tr", {}, ...cells.map((content) => element("td", {}, ...content)));
+}
+
+function historyItem(episode, detail, record, current) {
+  const text = `${clock(record.time)} ${record.event}: ${faultName(record.fault)} in ${record.stages.join(", ")}`;
+  const button = element("button", { className: "link", disabled: record === current, onclick: () => showRecord(episode, detail, record) }, text);
+  return element("li", {}, button);
+}
+
+function showRecord(episode, detail, record) {
+  for (const plot of $("episode-plots").querySelectorAll(".plot")) Plotly.purge(plot);
+  $("episode-plots").replaceChildren();
+  $("episode-message").textContent = (record ?? episode).message;
+  const facts = [
+    ["Began", clock((record ?? episode).onset)],
+    ["Raised", clock(episode.raised)],
+    ["Cleared", episode.cleared === null ? "still open at the end" : `${clock(episode.cleared)}, after ${span(episode.cleared - episode.raised)}`],
+    ...(episode.peak ? [["Peak", `${digits(episode.peak, 2)} × the limit`]] : []),
+  ];
+  $("episode-facts").replaceChildren(...facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
+  $("episode-more").hidden = !record;
+  $("episode-absent").hidden = Boolean(record);
+  if (!record) return null;
+  $("episode-causes").hidden = !record.variables.length;
+  $("episode-causes").tBodies[0].replaceChildren(...record.variables.map(causeRow));
+  const charts = record.charts.map(([name, statistic, limit]) => `${name} at ${digits(statistic)}, limit ${digits(limit)}`).join("; ");
+  for (const [id, text] of [["episode-runner-up", record.runnerUp], ["episode-charts", charts]]) {
+    $(id).textContent = text;
+    $(id).parentNode.hidden = !text;
+  }
+  const skipped = detail.diagnoses - detail.records.length;
+  $("episode-history").parentNode.hidden = detail.records.length < 2;
+  $("episode-history").replaceChildren(...detail.records.map((other) => historyItem(episode, detail, other, record)));
+  if (skipped) $("episode-history").lastChild.before(element("li", {}, `${counted(skipped, "further update")} in alarms.jsonl`));
+  return drawSensors(episode, detail, record);
+}
+
+function openEpisode(id, scroll) {
+  const episode = EPISODES.find((other) => other.id === id);
+  if (!episode) return null;
+  selected = episode;
+  const detail = DATA.details[id];
+  const where = `${episode.stages.join(", ")}${DATA.lineCount > 1 ? `, line ${episode.line}` : ""}`;
+  $("episode").hidden = false;
+  $("episode").className = episode.category;
+  $("episode-title").textContent = `Episode ${episode.number}: ${faultName(episode.fault)} in ${where}`;
+  markSelectedRow();
+  const drawn = showRecord(episode, detail, detail?.records.at(-1));
+  if (scroll) $("episode").scrollIntoView({ block: "nearest" });
+  return Promise.all([drawn, scroll && drawTimelines()]);
+}

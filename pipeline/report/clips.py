@@ -1,0 +1,106 @@
+"""Cuts a clip around each episode from the stream of results: its records, and the traces of its sensors."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stagewatch.charts.alarms import Alarm
+from stagewatch.charts.arrays import Floats
+from stagewatch.charts.layout import Layout
+from stagewatch.charts.monitor.results import Explanation, Result
+from stagewatch.charts.times import parse_instant
+from stagewatch.pipeline.report.traces import Trace, Window
+
+CONTEXT_STEPS = 60  # shown before an onset and after an episode
+SENSORS_A_RECORD = 4
+_MOST_RECORDS = 8
+_MOST_TRACES = 40
+
+
+@dataclass
+class Clip:
+    """`records` holds the first few diagnoses and the last; `peak` is the highest multiple of a chart's limit."""
+
+    first_step: int
+    labelled: bool
+    records: list[tuple[Alarm, Explanation | None]] = field(default_factory=list)
+    diagnoses: int = 0
+    cleared_step: int | None = None
+    peak: float = 0.0
+    traces: dict[str, Trace] = field(default_factory=dict)
+
+    @property
+    def raised(self) -> Alarm:
+        return self.records[0][0]
+
+    @property
+    def latest(self) -> Alarm:
+        return self.records[-1][0]
+
+
+class Clipper:
+    """One line's unfinished clips, and its latest steps, in which the next onset may turn out to lie."""
+
+    def __init__(self, layout: Layout, limits: Floats) -> None:
+        self._layout, self._limits = layout, limits
+        self._clips: dict[str, Clip] = {}
+        self._recent = Window(np.empty(0, np.int64), *[np.empty((0, len(layout.sensors)))] * 3)
+
+    def add(self, result: Result, labelled: Collection[str], keep: int) -> Iterator[Clip]:
+        """Yield the clips that these steps complete. `keep` is how far back a clip can reach from its alarm."""
+        evidence = result.evidence
+        assert evidence is not None
+        window = Window(result.steps, evidence.values, evidence.expected, evidence.residuals)
+        explanations = {(found.id, found.time_step): found for found in evidence.explanations}
+        for alarm in result.alarms:
+            step = self._step(alarm.time)
+            clip = self._clips.setdefault(alarm.id, Clip(step, alarm.id in labelled))
+            if alarm.event == "cleared":
+                clip.cleared_step = step
+            else:
+                self._record(clip, alarm, explanations.get((alarm.id, step)), keep)
+        for name, clip in list(self._clips.items()):
+            last = result.steps[-1] if clip.cleared_step is None else clip.cleared_step + CONTEXT_STEPS
+            for trace in clip.traces.values():
+                trace.add(window, last)
+            self._measure(clip, result)
+            if clip.cleared_step is not None and last <= result.steps[-1]:
+                yield self._clips.pop(name)
+        self._recent = self._recent.then(window, keep)
+
+    def finish(self) -> Iterator[Clip]:
+        yield from self._clips.values()
+
+    def _step(self, instant: str) -> int:
+        return parse_instant(instant) // self._layout.period_ms
+
+    def _record(self, clip: Clip, alarm: Alarm, explanation: Explanation | None, keep: int) -> None:
+        clip.records[_MOST_RECORDS - 1 :] = [(alarm, explanation)]
+        clip.diagnoses += 1
+        if len(clip.traces) >= _MOST_TRACES:
+            wanted = {name for record, _ in clip.records for name in shown_sensors(record, self._layout)}
+            clip.traces = {name: trace for name, trace in clip.traces.items() if name in wanted}
+        step, onsets = self._step(alarm.time), {variable.name: variable.onset for variable in alarm.variables}
+        for name in shown_sensors(alarm, self._layout):
+            if name not in clip.traces:
+                onset = min(self._step(onsets.get(name, alarm.onset)), self._step(alarm.onset))
+                column = [sensor.name for sensor in self._layout.sensors].index(name)
+                clip.traces[name] = Trace(column, max(onset - CONTEXT_STEPS, step - keep))
+                clip.traces[name].add(self._recent, step)
+
+    def _measure(self, clip: Clip, result: Result) -> None:
+        if clip.raised.category == "process":
+            last = result.steps[-1] if clip.cleared_step is None else clip.cleared_step
+            start, end = np.searchsorted(result.steps, [clip.first_step, last + 1])
+            ratios = result.statistics[start:end] / self._limits
+            clip.peak = float(np.max(ratios, initial=clip.peak, where=np.isfinite(ratios)))
+
+
+def shown_sensors(alarm: Alarm, layout: Layout) -> list[str]:
+    """The sensors to plot for a record: those it blames, or else the first of its stages'."""
+    stages = {stage.name for stage in alarm.stages}
+    names = [variable.name for variable in alarm.variables]
+    return (names or [s.name for stage in layout.stages if stage.name in stages for s in stage.sensors])[
+        :SENSORS_A_RECORD
+    ]

@@ -1,0 +1,153 @@
+"""The figures that the page shows without its script: the verdict, the stages' cards and the sensors' rows."""
+
+import math
+from typing import NamedTuple
+
+from stagewatch.charts.layout import Sensor, Stage
+from stagewatch.pipeline.backtest import sentences
+from stagewatch.pipeline.backtest.summary import Summary
+from stagewatch.pipeline.report.gather import Gatherer
+from stagewatch.pipeline.terminal import counted, listed
+from stagewatch.transforms.archives.tally import Tally
+
+
+class Tile(NamedTuple):
+    name: str
+    value: str
+    detail: str
+    alert: bool = False
+
+
+class Card(NamedTuple):
+    """`heat` runs from 0 to 100, for the stage with the most process episodes."""
+
+    kind: str
+    heat: int
+    episodes: str
+    sensors: str
+
+
+class SensorRow(NamedTuple):
+    sensor: Sensor
+    stage: str
+    coverage: float
+    bad: int
+    spread: float | None
+    blamed: int
+    stuck: int
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.coverage < 0.9
+
+    @property
+    def is_misfit(self) -> bool:
+        return self.spread is not None and self.spread > 1.5
+
+
+def headline(summary: Summary) -> str:
+    verdict = summary.labels
+    if verdict is None or not verdict.found + verdict.missed:
+        return sentences.episodes_sentence(summary).removesuffix(".")
+    false = counted(verdict.false_alarms, "false alarm") if verdict.false_alarms else "no false alarm"
+    return f"Found {verdict.found:,} of {counted(verdict.found + verdict.missed, 'labelled fault')}, with {false}"
+
+
+def cautions(summary: Summary) -> list[str]:
+    """What would make a quiet page misleading."""
+    found = []
+    unwatched = summary.steps - sum(line.watched_steps for line in summary.lines)
+    if unwatched > 0.2 * summary.steps:
+        found.append(
+            f"{percent(unwatched / summary.steps)} of the steps were not watched: "
+            "the plant was stopped, or readings were missing."
+        )
+    if rows := sum(summary.unused.rows.values()):
+        found.append(f"{counted(rows, 'row')} of the archive went unused; “The data” below says why.")
+    if summary.labels and summary.labels.no_data:
+        found.append(f"{counted(summary.labels.no_data, 'label')} fell outside the data.")
+    return found
+
+
+def tiles(summary: Summary) -> list[Tile]:
+    budget, verdict = summary.budget, summary.labels
+    episodes = summary.process_episodes + summary.data_episodes
+    still_open = f", {summary.open_at_end:,} still open" if summary.open_at_end else ""
+    kinds = f"{summary.process_episodes:,} process, {summary.data_episodes:,} data{still_open}"
+    every, watched = sentences.budget_period(summary), sentences.span(budget.healthy_seconds)
+    allowed = sentences.amount(budget.allowed)
+    in_alarm = percent(sum(line.alarm_steps for line in summary.lines) / summary.steps)
+    load = Tile(
+        "Alarm load" + " a line" * (len(summary.lines) > 1),
+        f"{sentences.amount(summary.episodes_per_day)} a day",
+        f"in a process alarm {in_alarm} of the time",
+    )
+    first = Tile("Episodes", f"{episodes:,}", kinds)
+    if verdict is None:
+        return [
+            first,
+            Tile("False alarms budgeted", allowed, f"in {watched}, at one every {every}; no labels to judge by"),
+            load,
+        ]
+    delay = verdict.median_delay_seconds
+    found = f"{verdict.missed:,} missed" + ("" if delay is None else f"; median delay {sentences.span(delay)}")
+    wrong = sum(fault.right_stage is False for fault in verdict.faults)
+    placed = f"{wrong:,} in a wrong stage, {verdict.with_stage - verdict.right_stage - wrong:,} missed"
+    judged = verdict.found + verdict.missed
+    return [
+        first,
+        *[Tile("Faults found", f"{verdict.found:,} of {judged:,}", found, verdict.missed > 0)] * bool(judged),
+        *[Tile("In the right stage", f"{verdict.right_stage:,} of {verdict.with_stage:,}", placed, wrong > 0)]
+        * bool(verdict.with_stage),
+        Tile(
+            "False alarms",
+            f"{verdict.false_alarms:,}",
+            f"{sentences.budget_word(summary)}: one every {every} allows {allowed} in {watched}",
+            not budget.within_budget,
+        ),
+        load,
+    ]
+
+
+def card(stage: Stage, gathered: Gatherer) -> Card:
+    process, data = (gathered.by_stage[stage.name, category] for category in ("process", "data"))
+    if not process + data:
+        return Card("quiet", 0, "no alarms", counted(len(stage.sensors), "sensor"))
+    most = max((count for (_, category), count in gathered.by_stage.items() if category == "process"), default=1)
+    blame = {s.name: (gathered.by_sensor[s.name, "process"], gathered.by_sensor[s.name, "data"]) for s in stage.sensors}
+    blamed = sorted((name for name in blame if any(blame[name])), key=lambda name: blame[name], reverse=True)
+    return Card(
+        "process" if process else "data",
+        round(15 + 55 * process / most),
+        f"{process:,} process, {data:,} data"
+        if process and data
+        else counted(process + data, f"{'process' if process else 'data'} episode"),
+        listed(blamed, 4) or "all its sensors",
+    )
+
+
+def sensor_rows(gathered: Gatherer, tally: Tally) -> list[SensorRow]:
+    """Those that need a look come first."""
+    sensors = [(sensor, stage.name) for stage in gathered.layout.stages for sensor in stage.sensors]
+    rows = [
+        SensorRow(
+            sensor,
+            stage,
+            coverage,
+            int(tally.bad_by_sensor[sensor.name]),
+            None if math.isnan(spread) else spread,
+            gathered.by_sensor[sensor.name, "process"],
+            gathered.by_sensor[sensor.name, "data"],
+        )
+        for (sensor, stage), coverage, spread in zip(
+            sensors, gathered.quality.coverage.tolist(), gathered.quality.spread.tolist(), strict=True
+        )
+    ]
+    return sorted(rows, key=lambda row: not (row.is_sparse or row.is_misfit or row.bad or row.stuck))
+
+
+def percent(share: float) -> str:
+    """Rounded, but never to 0% or 100%."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "99.9%"
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.9 < share < 1 else f"{share:.0%}"

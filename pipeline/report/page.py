@@ -1,0 +1,151 @@
+"""Puts the page together: one file that loads nothing."""
+
+import hashlib
+from base64 import b64encode
+from collections import Counter
+from collections.abc import Iterable
+from importlib.metadata import version
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+from msgspec import Raw
+from plotly.offline import get_plotlyjs
+
+from stagewatch.charts.model import PlantModel
+from stagewatch.charts.times import parse_instant
+from stagewatch.pipeline import terminal
+from stagewatch.pipeline.backtest import sentences
+from stagewatch.pipeline.backtest.summary import LabelResult, Summary
+from stagewatch.pipeline.backtest.verdict import GRACE_STEPS
+from stagewatch.pipeline.report import flow, overview, payload
+from stagewatch.pipeline.report.gather import DAY_MS, TIMELINE_CELLS, Gatherer
+from stagewatch.transforms.archives.tally import Tally
+
+_SCRIPTS = ("common.js", "timeline.js", "episode.js", "tables.js")
+_MOST_LINES = 1000
+_MOST_LABELS = 500
+_MOST_SENSORS = 600
+_MOST_FITS = 20
+_MOST_BARS = 200
+
+
+def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
+    scripts = [get_plotlyjs(), "\n".join(map(_asset, _SCRIPTS))]
+    hashes = " ".join(f"'sha256-{b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    faults = _faults(summary)
+    data = _data(gathered, summary, faults)
+    plan = flow.lay_out(gathered.layout)
+    return _template().render(
+        policy=f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:",
+        style=Markup(_asset("report.css")),
+        scripts=map(Markup, scripts),
+        data=Markup(payload.encode(data).decode()),
+        version=version("stagewatch"),
+        summary=summary,
+        headline=overview.headline(summary),
+        strongest=gathered.strongest and gathered.strongest.latest,
+        cautions=overview.cautions(summary),
+        tiles=overview.tiles(summary),
+        flow=plan,
+        box_height=flow.BOX_HEIGHT,
+        cards=[(box, overview.card(box.stage, gathered)) for box in plan.boxes],
+        lines_drawn=len(data["timelines"]),
+        episodes_listed=len(data["episodes"]),
+        faults=faults,
+        grace=GRACE_STEPS,
+        load=data["load"] and data["load"]["each"],
+        sensors=overview.sensor_rows(gathered, tally)[:_MOST_SENSORS],
+        sensor_count=len(gathered.layout.sensors),
+        fits=_fits(gathered.model),
+        units={sensor.name: sensor.unit for sensor in gathered.layout.sensors},
+        fit_count=len(gathered.model.lines),
+    )
+
+
+def _asset(name: str) -> str:
+    return files("stagewatch.pipeline.report.assets").joinpath(name).read_text(encoding="utf-8")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {
+        "clock": terminal.clock,
+        "listed": terminal.listed,
+        "number": "{:,}".format,
+        "outcome": sentences.outcome,
+        "percent": overview.percent,
+        "span": sentences.span,
+    }
+    return environment.from_string(_asset("report.html"))
+
+
+def _data(gathered: Gatherer, summary: Summary, faults: list[LabelResult]) -> dict[str, Any]:
+    layout, rows = gathered.layout, gathered.rows.ranked()
+    return {
+        "period": layout.period_ms,
+        "charts": gathered.charts,
+        "stages": [stage.name for stage in layout.stages],
+        "sensors": [
+            (sensor.name, stage.name, sensor.unit, sensor.description[:200])
+            for stage in layout.stages
+            for sensor in stage.sensors
+            if sensor.name in gathered.traced
+        ],
+        "lineCount": len(summary.lines),
+        "timelines": list(_timelines(gathered, summary)),
+        "judged": summary.labels is not None,
+        "labels": [(f.line, parse_instant(f.start), parse_instant(f.end), f.stages) for f in faults],
+        "episodes": list(map(Raw, rows.values())),
+        "details": {name: Raw(detail) for name, detail in gathered.details.ranked().items() if name in rows},
+        "load": _load(gathered, summary),
+    }
+
+
+def _timelines(gathered: Gatherer, summary: Summary) -> Iterable[Raw]:
+    """The lines with the most episodes first, as many as the page has room for."""
+    cells = 0
+    for line in sorted(summary.lines, key=lambda line: (-line.process_episodes, -line.data_episodes))[:_MOST_LINES]:
+        timeline = gathered.timelines[line.line]
+        timeline.thin(gathered.buckets)
+        if cells and cells + timeline.peaks.size > TIMELINE_CELLS:
+            break
+        cells += timeline.peaks.size
+        yield Raw(payload.timeline_entry(line.line, timeline, gathered.layout.period_ms))
+
+
+def _faults(summary: Summary) -> list[LabelResult]:
+    faults = summary.labels.faults if summary.labels else []
+    return faults if len(faults) <= _MOST_LABELS else sentences.failures_first(faults)[:_MOST_LABELS]
+
+
+def _load(gathered: Gatherer, summary: Summary) -> dict[str, Any] | None:
+    """Episodes by day, or by several days in a long run. A run of under three days needs no plot."""
+    first, last = (parse_instant(instant) // DAY_MS for instant in (summary.start, summary.end))
+    if last - first < 2 or not gathered.by_day:
+        return None
+    width = 1 + (last - first) // _MOST_BARS
+    bars: Counter[tuple[int, str]] = Counter()
+    for (day, category), count in gathered.by_day.items():
+        bars[(day - (day - first) % width) * DAY_MS, category] += count
+    return {
+        "each": "each day" if width == 1 else f"in each {width} days",
+        "width": width * DAY_MS,
+        "range": (first * DAY_MS, (last + width) * DAY_MS),
+        "days": [(*bar, count) for bar, count in bars.items()],
+    }
+
+
+def _fits(model: PlantModel) -> list[dict[str, Any]]:
+    """The first lines' fits. Sensors that needed special treatment come first."""
+    count = min(_MOST_FITS, max(1, _MOST_SENSORS // len(model.layout.sensors)))
+    return [
+        {
+            "line": line,
+            "summary": fitted.summary,
+            "limits": list(zip(fitted.chart_names, map(float, fitted.limits), strict=True)),
+            "sensors": sorted(fitted.summary.sensors, key=lambda sensor: sensor.treatment == "normal")[:_MOST_SENSORS],
+        }
+        for line, fitted in list(model.lines.items())[:count]
+    ]

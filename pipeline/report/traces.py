@@ -1,0 +1,74 @@
+"""One sensor's course through an episode, in bounded memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewatch.charts.arrays import Flags, Floats, Ints
+from stagewatch.charts.compiled import kernel
+
+WHOLE_ROWS = 240
+_THINNED_ROWS = 320
+
+
+class Window(NamedTuple):
+    """Some steps of one line. `values`, `expected` and `residuals` are (steps, sensors)."""
+
+    steps: Ints
+    values: Floats
+    expected: Floats
+    residuals: Floats
+
+    def then(self, later: "Window", keep: int) -> "Window":
+        """A copy of the last `keep` rows of both."""
+        own = max(0, len(self.steps) - max(0, keep - len(later.steps)))
+        return Window(*(np.concatenate([a[own:], b[-keep:]]) for a, b in zip(self, later, strict=True)))
+
+
+class Trace:
+    """The first `WHOLE_ROWS` steps, and of the rest those that hold a highest or lowest reading or residual.
+
+    rows: (steps, 3), the reading, what the model expected, and the standardised residual.
+    """
+
+    def __init__(self, column: int, first_step: int) -> None:
+        self.steps: Ints = np.empty(0, np.int64)
+        self.rows: Floats = np.empty((0, 3))
+        self.thinned = False
+        self._column, self._next, self._shift = column, first_step, 0
+
+    def add(self, window: Window, last_step: int) -> None:
+        """Take the steps of `window` that are new, up to `last_step`."""
+        start, end = np.searchsorted(window.steps, [self._next, last_step + 1])
+        if end <= start:
+            return
+        rows = np.column_stack([part[start:end, self._column] for part in window[1:]])
+        self.steps = np.concatenate([self.steps, window.steps[start:end]])
+        self.rows = np.concatenate([self.rows, np.where(np.isfinite(rows), rows, np.nan)])
+        self._next = int(self.steps[-1]) + 1
+        while len(self.steps) > WHOLE_ROWS + _THINNED_ROWS:
+            keep = _extremes(self.steps >> self._shift, self.rows, WHOLE_ROWS)
+            self.steps, self.rows, self.thinned = self.steps[keep], self.rows[keep], True
+            self._shift += len(self.steps) > WHOLE_ROWS + _THINNED_ROWS
+
+
+@kernel
+def _extremes(buckets: Ints, rows: Floats, start: int) -> Flags:
+    """Mark the rows before `start`, the last, and each bucket's highest and lowest reading and residual."""
+    keep = np.zeros(len(rows), np.bool_)
+    keep[:start] = True
+    keep[-1] = True
+    while start < len(rows):
+        end = start + 1
+        while end < len(rows) and buckets[end] == buckets[start]:
+            end += 1
+        for column in (0, 2):
+            low = high = start
+            for t in range(start, end):
+                if rows[t, column] < rows[low, column] or np.isnan(rows[low, column]):
+                    low = t
+                if rows[t, column] > rows[high, column] or np.isnan(rows[high, column]):
+                    high = t
+            keep[low] = keep[high] = True
+        start = end
+    return keep

@@ -1,0 +1,77 @@
+import json
+from base64 import b64decode
+from itertools import pairwise
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stagewatch.charts.layout import Layout, Sensor, Stage
+from stagewatch.pipeline.report.flow import BOX_HEIGHT, lay_out
+from stagewatch.pipeline.report.payload import timeline_entry
+from stagewatch.pipeline.report.shortlist import Shortlist
+from stagewatch.pipeline.report.timeline import Timeline
+from stagewatch.pipeline.report.traces import WHOLE_ROWS, Trace, Window
+
+cuts = st.sets(st.integers(1, 2999), max_size=12).map(lambda inner: list(pairwise([0, *sorted(inner), 3000])))
+
+
+def gappy_steps(rng):
+    return np.cumsum(rng.choice([1, 7, 100_000], 3000, p=[0.98, 0.018, 0.002])) - 1500
+
+
+@given(st.integers(0, 1000), cuts, st.integers(2, 500))
+def test_each_bucket_holds_the_highest_score_of_its_steps(seed, blocks, capacity):
+    rng = np.random.default_rng(seed)
+    steps, limits = gappy_steps(rng), np.array([2.0, 8.0])
+    stages = rng.exponential(size=(3000, 2, 3)).astype(np.float32)
+    stages[rng.random(3000) < 0.2] = np.nan
+    statistics = stages.sum(axis=2)
+    timeline = Timeline(limits, 3)
+    for start, end in blocks:
+        timeline.add(steps[start:end], statistics[start:end], stages[start:end], capacity)
+    ratios = np.c_[statistics / limits, (stages / limits[:, None]).max(axis=1)]
+    assert len(timeline.keys) <= capacity
+    assert timeline.keys.tolist() == sorted(set(steps >> timeline.shift))
+    expected = [np.fmax.reduce(ratios[steps >> timeline.shift == key]) for key in timeline.keys]
+    np.testing.assert_allclose(timeline.peaks, expected)
+
+
+def test_rounding_for_the_page_keeps_each_score_on_its_side_of_the_limit():
+    scores = np.array([[np.nan], [-1], [0], [0.9999], [1], [1.0001], [np.inf]], np.float32)
+    timeline = Timeline(np.ones(1), 1)
+    timeline.add(np.arange(7), scores, scores[:, :, None], 100)
+    codes = np.frombuffer(b64decode(json.loads(timeline_entry("a", timeline, 1000))["codes"]), "<u2")[::2]
+    assert codes.tolist() == [0, 1, 1, 8192, 8192, 8193, 65_535]
+
+
+@given(st.integers(0, 1000), cuts)
+def test_a_long_trace_keeps_its_start_whole_and_every_extreme(seed, blocks):
+    rng = np.random.default_rng(seed)
+    steps, parts = gappy_steps(rng), rng.standard_normal((3, 3000, 2))
+    parts[:, rng.random(3000) < 0.1] = np.nan
+    trace = Trace(1, int(steps[100]))
+    for start, end in blocks:
+        trace.add(Window(steps[start:end], *parts[:, start:end]), int(steps[2900]))
+    assert len(trace.steps) <= 560
+    assert (trace.steps[:WHOLE_ROWS].tolist(), trace.steps[-1]) == (steps[100 : 100 + WHOLE_ROWS].tolist(), steps[2900])
+    np.testing.assert_array_equal(trace.rows, parts[:, np.searchsorted(steps, trace.steps), 1].T)
+    for extreme in (np.nanmax, np.nanmin):
+        assert extreme(trace.rows[:, ::2], axis=0).tolist() == extreme(parts[::2, 100:2901, 1], axis=1).tolist()
+
+
+@given(st.permutations(range(40)))
+def test_a_shortlist_keeps_the_most_important_that_fit(order):
+    shortlist = Shortlist(budget=55)
+    for importance in order:
+        shortlist.offer(importance, f"{importance:02}", lambda: b"12345678")
+    assert list(shortlist.ranked()) == ["39", "38", "37", "36", "35"]
+
+
+def test_stages_flow_from_left_to_right_without_overlapping():
+    after = {"mix": ("left", "right", "feed"), "feed": (), "left": ("feed",), "right": ("feed",)}
+    flow = lay_out(Layout("plant", 1000, tuple(Stage(name, (Sensor(name),), up) for name, up in after.items())))
+    mix, feed, left, right = flow.boxes
+    assert feed.x + flow.box_width < left.x == right.x < mix.x - flow.box_width
+    assert left.y + BOX_HEIGHT < right.y <= flow.height - BOX_HEIGHT
+    assert len(flow.arrows) == 5

@@ -1,0 +1,125 @@
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from stagewatch.charts.alarms import Alarm, FaultyStage, FaultyVariable
+from stagewatch.charts.times import format_instant
+from stagewatch.pipeline.backtest.episodes import Episodes
+from stagewatch.pipeline.backtest.verdict import Judge
+from stagewatch.pipeline.labels import Label
+
+
+def label(start, end, *stages, line="a"):
+    return Label(line, start * 1000, end * 1000, stages, "")
+
+
+def record(name, event, time, *blamed, line="a", category="process"):
+    """`blamed` holds (stage, onset) pairs."""
+    variables = tuple(FaultyVariable(f"{s}1", s, 1.0, "", "drift", format_instant(at * 1000)) for s, at in blamed)
+    return Alarm(
+        id=name,
+        event=event,
+        category=category,
+        plant="plant",
+        line=line,
+        time=format_instant(time * 1000),
+        onset=variables[0].onset,
+        fault="drift",
+        stages=tuple(FaultyStage(variable.stage) for variable in variables),
+        variables=variables,
+        charts=(),
+        model="",
+        message="",
+    )
+
+
+def judged(labels, records, in_alarm=range(0), unwatched=range(0), block=1000):
+    """A thousand one-second steps of line `a`, under a budget of one false alarm every 500 s."""
+    judge, episodes = Judge(labels, 1000, 500_000), Episodes(keep=0)
+    for steps in np.arange(1000).reshape(-1, block):
+        times = {format_instant(step * 1000) for step in steps}
+        alarms, flags = [alarm for alarm in records if alarm.time in times], np.isin(steps, in_alarm)
+        result = SimpleNamespace(steps=steps, signal=flags, alarm=flags, alarms=alarms)
+        judge.add_steps("a", result, ~np.isin(steps, unwatched))
+        for alarm in alarms:
+            judge.add_record(episodes.add(alarm))
+    return judge.verdict(), judge.budget()
+
+
+@pytest.mark.parametrize("block", [1, 8, 1000])
+def test_faults_are_found_missed_and_placed_however_the_steps_are_cut(block):
+    labels = [label(100, 199, "x"), label(300, 349, "x", "y"), label(500, 549, "x"), label(700, 749)]
+    records = [
+        record("1", "raised", 104, ("x", 100)),
+        record("1", "cleared", 150, ("x", 100)),
+        record("2", "raised", 160, ("y", 158)),
+        record("3", "raised", 310, ("z", 300)),
+        record("4", "raised", 700, ("z", 700)),
+        record("5", "raised", 900, ("x", 900)),
+    ]
+    verdict, budget = judged(labels, records, range(104, 150), unwatched=range(950, 1000), block=block)
+    assert [(f.outcome, f.delay_seconds, f.right_stage, f.episodes) for f in verdict.faults] == [
+        ("found", 4, True, 2),
+        ("found", 10, False, 1),
+        ("missed", None, None, 0),
+        ("found", 0, None, 1),
+    ]
+    assert (verdict.found, verdict.missed, verdict.right_stage, verdict.with_stage) == (3, 1, 1, 3)
+    assert (verdict.false_alarms, verdict.median_delay_seconds, verdict.faults[0].signal_share) == (1, 4, 0.46)
+    assert budget.healthy_seconds == 1000 - 250 - 4 * 10 - 50
+    assert budget.p_value == pytest.approx(1 - math.exp(-660 / 500))
+
+
+@pytest.mark.parametrize(("time", "found"), [(99, False), (100, True), (110, True), (111, False)])
+def test_an_alarm_counts_from_a_labels_start_until_ten_steps_after_its_end(time, found):
+    verdict, _ = judged([label(100, 100)], [record("1", "raised", time, ("x", 99))])
+    assert (verdict.found, verdict.false_alarms) == (found, not found)
+
+
+@pytest.mark.parametrize(("time", "right"), [(115, True), (116, False)])
+def test_the_stage_is_the_one_named_ten_steps_after_the_alarm(time, right):
+    records = [record("1", "raised", 105, ("y", 100)), record("1", "updated", time, ("x", 100))]
+    assert judged([label(100, 200, "x")], records)[0].faults[0].right_stage is right
+
+
+def test_an_alarm_that_was_already_open_finds_a_fault_only_by_naming_it():
+    early = record("1", "raised", 50, ("y", 48))
+    verdict, _ = judged([label(100, 200, "x")], [early, record("1", "updated", 103, ("y", 48))], range(50, 300))
+    assert (verdict.missed, verdict.false_alarms, verdict.faults[0].already_in_alarm) == (1, 1, True)
+    joined = record("1", "updated", 103, ("y", 48), ("x", 100))
+    [fault] = judged([label(100, 200, "x")], [early, joined], range(50, 300))[0].faults
+    assert (fault.delay_seconds, fault.named_stage, fault.right_stage) == (3, "x", True)
+
+
+def test_two_faults_at_once_are_each_placed():
+    verdict, _ = judged(
+        [label(100, 200, "x"), label(100, 200, "y")], [record("1", "raised", 102, ("x", 100), ("y", 100))]
+    )
+    assert verdict.right_stage == 2
+
+
+def test_naming_every_stage_earns_nothing():
+    assert judged([label(100, 200, "y")], [record("1", "raised", 102, ("x", 100), ("y", 100))])[0].right_stage == 0
+
+
+def test_a_data_alarm_can_find_a_fault_but_spends_no_budget():
+    records = [record(str(time), "raised", time, ("x", time), category="data") for time in (120, 600)]
+    verdict, _ = judged([label(100, 200, "x")], records)
+    assert (verdict.found, verdict.false_alarms) == (1, 0)
+
+
+def test_a_label_without_data_is_not_a_miss():
+    labels = [label(2000, 2100, "x"), label(100, 200, "x", line="b")]
+    verdict, _ = judged(labels, [record("1", "raised", 120, ("x", 100))])
+    assert (verdict.no_data, verdict.missed, verdict.with_stage, verdict.false_alarms) == (2, 0, 0, 1)
+
+
+@pytest.mark.parametrize(("count", "within"), [(0, True), (5, True), (6, False)])
+def test_the_budget_allows_for_chance(count, within):
+    """With 2 expected, 5 or more has probability 0.053, and 6 or more 0.017."""
+    records = [record(str(n), "raised", 100 * n, ("x", 0)) for n in range(count)]
+    assert judged([], records)[1].within_budget is within
+    verdict, budget = judged(None, records)
+    assert (verdict, budget.within_budget, budget.unlabelled_episodes) == (None, None, count)
