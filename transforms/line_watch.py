@@ -10,7 +10,8 @@ import numpy as np
 from stagewatch.charts.alarms import Alarm
 from stagewatch.charts.arrays import Steps
 from stagewatch.charts.model import PlantModel
-from stagewatch.charts.monitor.line import LineMonitor, Update, hand_over
+from stagewatch.charts.monitor.line import LineMonitor, hand_over
+from stagewatch.charts.monitor.results import Result
 from stagewatch.charts.packing import nest, pack, unnest, unpack
 from stagewatch.charts.times import format_instant
 from stagewatch.transforms.alignment.aligner import Aligner, AlignerState, Clock, Grid, Source
@@ -26,7 +27,7 @@ class Scores(NamedTuple):
     """What the monitor made of a block of one line's steps."""
 
     line: str
-    result: Update
+    result: Result
 
 
 Output = Alarm | Scores | Reject

@@ -1,0 +1,133 @@
+"""Makes kafka-python's clients, and says why when that fails."""
+
+import logging
+import re
+import time
+from collections.abc import Callable
+from typing import Any
+
+import google_crc32c
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka.errors import KafkaError, SaslAuthenticationFailedError, UnsupportedSaslMechanismError
+from kafka.net.compat import KafkaNetClient
+from kafka.record import default_records
+
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.kafka.connection import Connection
+
+_COMMON = {
+    "client_id": "stagewatch",
+    "bootstrap_timeout_ms": 3000,
+    "request_timeout_ms": 15_000,
+    "reconnect_backoff_max_ms": 1000,
+}
+_TLS_REFUSAL = re.compile(r"\[SSL: (CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|\w+_ALERT_\w+)\][^(]*")
+_COMPLAIN_EVERY = 30  # seconds
+
+# kafka-python's own checksum is plain Python, and takes two thirds of the time to read a message.
+default_records.calc_crc32c = lambda data: google_crc32c.value(bytes(data))
+
+
+class Unreachable(Exception):
+    """No broker answered. That may pass."""
+
+
+class Refused(InputError):
+    """The broker and the job did not accept each other's credentials."""
+
+
+class Trouble:
+    """A lasting problem. It is logged when it begins, now and then while it lasts, and when it ends."""
+
+    def __init__(self, log: logging.Logger, mended: str) -> None:
+        self._log, self._mended, self._logged = log, mended, 0.0
+        self.cause: str | None = None
+
+    def note(self, cause: str) -> None:
+        if self.cause is None or time.monotonic() - self._logged > _COMPLAIN_EVERY:
+            self._log.warning("%s; retrying", cause)
+            self._logged = time.monotonic()
+        self.cause = cause
+
+    def clear(self) -> None:
+        if self.cause is not None:
+            self._log.info("%s", self._mended)
+        self.cause = None
+
+
+class _Causes(logging.Handler):
+    """kafka-python reports a failed connection as a time-out, and tells only its log of the cause."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.errors: list[BaseException] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.errors += [argument for argument in record.args or () if isinstance(argument, BaseException)]
+
+
+def admin(connection: Connection) -> Any:
+    return _connect(KafkaAdminClient, connection, request_timeout_ms=5000)
+
+
+def consumer(connection: Connection) -> Any:
+    """It belongs to no group and resets no offset: the checkpoint alone says where to read."""
+    return _connect(
+        KafkaConsumer,
+        connection,
+        enable_auto_commit=False,
+        auto_offset_reset="none",
+        allow_auto_create_topics=False,
+        isolation_level="read_committed",
+        fetch_max_wait_ms=100,
+        fetch_max_bytes=16 << 20,
+        max_partition_fetch_bytes=4 << 20,
+        metrics_enabled=False,
+    )
+
+
+def producer(connection: Connection, **settings: Any) -> Any:
+    return _connect(
+        KafkaProducer, connection, max_block_ms=2000, delivery_timeout_ms=20_000, metrics_enabled=False, **settings
+    )
+
+
+def describe(error: BaseException) -> str:
+    text = str(error).strip()
+    return text if type(error).__name__ in text else f"{type(error).__name__}: {text}".rstrip(": ")
+
+
+def _connect(kind: Callable[..., Any], connection: Connection, **settings: Any) -> Any:
+    networks = []
+
+    def network(**options: Any) -> Any:
+        networks.append(KafkaNetClient(**options))
+        return networks[-1]
+
+    causes, library_log = _Causes(), logging.getLogger("kafka")
+    library_log.addHandler(causes)
+    try:
+        return kind(**connection.client_settings() | _COMMON | settings, kafka_client=network)
+    except KafkaError as error:
+        errors = [*causes.errors, error]
+        for made in networks:  # a client that fails to start leaves its thread running
+            made.close()
+        raise _explain(connection, errors) from None
+    finally:
+        library_log.removeHandler(causes)
+
+
+def _explain(connection: Connection, errors: list[BaseException]) -> Exception:
+    place = f"Kafka at {', '.join(connection.servers)}"
+    for error in errors:
+        if connection.sasl and isinstance(error, SaslAuthenticationFailedError):
+            return Refused(f"kafka.sasl: {place} refused the name {connection.sasl.username} or its password")
+        if connection.sasl and isinstance(error, UnsupportedSaslMechanismError):
+            return Refused(f"kafka.sasl: {place} does not offer the mechanism {connection.sasl.mechanism}")
+        if found := _TLS_REFUSAL.search(str(error)):
+            ours = found[1] == "CERTIFICATE_VERIFY_FAILED"
+            verdict = "has a certificate that is not trusted" if ours else "refused the handshake or our certificate"
+            return Refused(f"kafka.tls: {place} {verdict}: {found[0].strip()}")
+    cause = describe(errors[0])
+    hint = "" if "REFUSED" in cause.upper() else " (if it is up, check that `tls` and `sasl` suit its listener)"
+    return Unreachable(f"cannot reach {place}: {cause}{hint}")

@@ -1,0 +1,165 @@
+"""Reads every partition of the sensor topics from known offsets, and knows which of them have a backlog."""
+
+import logging
+import time
+from collections.abc import Collection, Iterator
+from operator import attrgetter
+from typing import Any
+
+from kafka import TopicPartition
+from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError
+
+from stagewatch.charts.errors import InputError
+from stagewatch.transforms.alignment.aligner import Source
+from stagewatch.transforms.alignment.stream import NEVER
+from stagewatch.transforms.kafka import clients
+from stagewatch.transforms.kafka.connection import Connection
+from stagewatch.transforms.kafka.survey import MISSING, Survey
+from stagewatch.transforms.line_watch import wall_clock
+from stagewatch.transforms.records import MessageBatch, Reject
+
+log = logging.getLogger(__name__)
+_POLL_MS = 100
+_MOST_MESSAGES = 200_000
+_FIELDS = [attrgetter(name) for name in ("offset", "key", "value")]
+
+
+class Reader:
+    """`offsets` are those of the next messages, and `topics` the ids of the topics that they belong to.
+
+    `drained` is when each partition was last seen to have no backlog.
+    """
+
+    def __init__(self, connection: Connection, offsets: dict[Source, int], topics: dict[str, str]) -> None:
+        self._connection = connection
+        self._consumer: Any = None
+        self._assigned: set[Source] = set()
+        self._goals: dict[Source, tuple[int, int]] = {}  # an end offset, and when it was one
+        self._survey: Survey | None = None
+        self._doubted_at: int | None = NEVER  # offsets may be out of range, until a survey after this says
+        self.offsets, self.topics = dict(offsets), dict(topics)
+        self.drained: dict[Source, int] = {}
+        self.lag: dict[Source, int] = {}
+        self.trouble = clients.Trouble(log, "reading again")
+
+    def follow(self, survey: Survey) -> list[Reject]:
+        """Take on new partitions and topics. Returns a reject for each run of messages that can no longer be read."""
+        if survey is self._survey:
+            return []
+        self._survey = survey
+        gaps = [gap for topic, identity in survey.topics.items() for gap in self._follow_topic(topic, identity, survey)]
+        for source in self.offsets.keys() - survey.ends.keys():
+            if source[0] not in survey.topics:  # no longer in the plant file
+                del self.offsets[source]
+        self.topics = {topic: self.topics[topic] for topic in survey.topics}
+        if self._doubted_at is not None and survey.at > self._doubted_at:
+            gaps += filter(None, map(self._check_range, survey.ends))
+            self._doubted_at = None
+        self.drained = {source: self.drained.get(source, NEVER) for source in survey.ends}
+        self._measure_backlog(skip_markers=True)
+        return gaps
+
+    def poll(self, paused: Collection[Source]) -> list[MessageBatch]:
+        if self._doubted_at is not None or not self.drained:
+            time.sleep(_POLL_MS / 1000)
+            return []
+        try:
+            self._prepare(paused)
+            polled = self._consumer.poll(_POLL_MS, _MOST_MESSAGES)
+            self.trouble.clear()
+        except (OffsetOutOfRangeError, LogTruncationError) as error:
+            log.warning("a partition no longer holds the offset that is next: %s", clients.describe(error))
+            self._doubted_at = wall_clock()
+            self.close()
+            return []
+        except (KafkaError, clients.Unreachable, InputError) as error:
+            self.trouble.note(f"cannot read: {clients.describe(error)}")
+            self.close()
+            time.sleep(0.5)
+            return []
+        batches = []
+        for source, messages in polled.items():
+            offsets, keys, values = (list(map(field, messages)) for field in _FIELDS)
+            batches.append(MessageBatch(*source, offsets, keys, values))
+            self.offsets[source] = offsets[-1] + 1
+        self._measure_backlog(fetched=polled.keys())
+        return batches
+
+    def close(self) -> None:
+        if self._consumer:
+            self._consumer.close(autocommit=False, timeout_ms=1000)
+        self._consumer, self._assigned = None, set()
+
+    def _follow_topic(self, topic: str, identity: str, survey: Survey) -> Iterator[Reject]:
+        known = self.topics.get(topic)
+        if identity == MISSING:
+            self.topics.setdefault(topic, MISSING)
+            return
+        if known and known != identity:
+            yield _gap(f"the topic {topic} was deleted and made again; reading it from its beginning", topic)
+            self.offsets = {source: offset for source, offset in self.offsets.items() if source[0] != topic}
+            self._goals.clear()
+            self.close()
+        self.topics[topic] = identity
+        starts = survey.ends if known is None and self._connection.start == "latest" else survey.beginnings
+        for source in sorted(starts.keys() - self.offsets.keys()):
+            if source[0] == topic:
+                self.offsets[source] = starts[source]
+                if known is not None:
+                    log.info("reading the new partition %s of %s", source[1], topic)
+
+    def _check_range(self, source: Source) -> Reject | None:
+        assert self._survey
+        (topic, partition), offset = source, self.offsets[source]
+        beginning, end = self._survey.beginnings[source], self._survey.ends[source]
+        if beginning <= offset <= end:
+            return None
+        self.offsets[source] = beginning
+        place = f"partition {partition} of {topic}"
+        if offset < beginning:
+            reason = f"{place} lost offsets {offset} to {beginning - 1} to retention before they were read"
+        else:
+            reason = f"{place} ends at offset {end}, before {offset}, which was next; reading it from its beginning"
+        return _gap(reason, topic, partition, offset)
+
+    def _prepare(self, paused: Collection[Source]) -> None:
+        self._consumer = consumer = self._consumer or clients.consumer(self._connection)
+        if self._assigned != self.drained.keys():
+            consumer.assign([TopicPartition(*source) for source in self.drained])
+            for source in self.drained.keys() - self._assigned:
+                consumer.seek(TopicPartition(*source), self.offsets[source])
+            self._assigned = set(self.drained)
+        wanted, present = {TopicPartition(*source) for source in paused if source in self._assigned}, consumer.paused()
+        consumer.pause(*wanted - present)
+        consumer.resume(*present - wanted)
+
+    def _measure_backlog(self, fetched: Collection[Source] = (), skip_markers: bool = False) -> None:
+        """A busy partition always has some backlog, so it counts as drained up to the last end that was reached."""
+        assert self._survey
+        self.lag = {}
+        for source, end in self._survey.ends.items():
+            if skip_markers and self.offsets[source] < end and source in self._assigned:
+                self._skip_markers(source)
+            offset = self.offsets[source]
+            if offset >= end:
+                self._goals[source] = (end, self._survey.at)
+            goal, at = self._goals.setdefault(source, (end, self._survey.at))
+            if offset >= goal:
+                self.drained[source] = at
+                del self._goals[source]
+            fresher = self._consumer.highwater(source) if source in fetched else None
+            self.lag[source] = max(0, end - offset, (fresher or 0) - offset)
+
+    def _skip_markers(self, source: Source) -> None:
+        """Transactions and compaction use up offsets that give no message."""
+        try:
+            position = self._consumer.position(TopicPartition(*source), timeout_ms=0)
+        except KafkaError:
+            self.close()
+        else:
+            self.offsets[source] = max(self.offsets[source], position or 0)
+
+
+def _gap(reason: str, topic: str, partition: int | None = None, offset: int | None = None) -> Reject:
+    log.warning("gap: %s", reason)
+    return Reject(kind="gap", reason=reason, topic=topic, partition=partition, offset=offset)
