@@ -76,7 +76,7 @@ def _record(alarm: Alarm, explanation: Explanation | None, layout: Layout) -> di
         if cause := causes.get(variable.name):
             entry["share"] = round(float(cause.share), 3)
             if variable.name in shown:
-                entry["footprintStart"] = int(cause.onset_step) * layout.period_ms
+                entry["footprintStart"] = parse_instant(alarm.time) - (len(cause.footprint) - 1) * layout.period_ms
                 entry["footprint"] = _floats(np.asarray(cause.footprint)[:_FOOTPRINT_STEPS])
         variables.append(entry)
     return {

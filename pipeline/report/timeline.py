@@ -37,9 +37,10 @@ class Timeline:
 @kernel
 def _merge(keys: Ints, peaks: Floats, capacity: int) -> tuple[Ints, Floats, int]:
     shift, keys = 0, keys.copy()
-    while (count := 1 + np.count_nonzero(keys[1:] != keys[:-1])) > capacity:
+    while np.count_nonzero(keys[1:] != keys[:-1]) >= capacity:
         keys >>= 1
         shift += 1
+    count = 1 + np.count_nonzero(keys[1:] != keys[:-1])
     merged_keys = np.empty(count, np.int64)
     merged = np.full((count, peaks.shape[1]), np.nan, np.float32)
     bucket = -1
