@@ -10,6 +10,7 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart, Scores
 from stagewatch.charts.parameters import Watched
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import smoothed_variance
 
 Trace = tuple[Floats, Floats]  # the statistic (steps,), and each variable's part in it (steps, variables)
 
@@ -66,7 +67,4 @@ def ewma_step(mean: float, x: float, smoothing: float) -> float:
     return mean if np.isnan(x) else (1 - smoothing) * mean + smoothing * x
 
 
-@kernel
-def ewma_variance(smoothing: float) -> float:
-    """The long-run variance of an EWMA of unit noise."""
-    return smoothing / (2 - smoothing)
+ewma_variance = kernel(smoothed_variance)

@@ -46,7 +46,7 @@ def check_reachable(chart: Chart, reference: Reference, arl0: float) -> None:
     """Refuse a target that no limit of this chart can give."""
     if isinstance(chart, Capped) and arl0 >= (highest := chart.highest_arl0(reference)):
         raise InputError(
-            f"chart {chart.name} cannot reach an in-control ARL of {arl0:,.0f}: whatever the limit, its fixed rules "
+            f"the chart cannot reach an in-control ARL of {arl0:,.0f} steps: whatever the limit, its fixed rules "
             f"keep the ARL below {highest:,.1f}. Ask for less, drop a rule, or let the zones scale"
         )
 

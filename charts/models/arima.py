@@ -123,10 +123,10 @@ def filter_noise(noise: Floats, polynomials: Floats, forecasts: Floats) -> Float
 
 def fit_arima(readings: Floats, order: tuple[int, int, int] | None = None) -> Arima:
     """Fit centred `readings` (steps,), with NaN where missing. Without an `order` (p, d, q), the data choose one."""
+    if len(readings) < _FEWEST_STEPS:
+        raise InputError(f"fitting an ARIMA model needs {_FEWEST_STEPS} steps, and the history has {len(readings)}")
     present = np.flatnonzero(~np.isnan(readings))
-    if len(present) < _FEWEST_STEPS:
-        if order and any(order):
-            raise InputError(f"an ARIMA model needs {_FEWEST_STEPS} readings, and the history has {len(present)}")
+    if len(present) < _FEWEST_STEPS:  # a sensor that is read so rarely shows no dynamics
         return Arima()
     readings = readings[present[-_FITTED_STEPS:][0] : present[-1] + 1]
     if order:

@@ -62,6 +62,15 @@ class LinearProcess:
         ahead = np.linalg.matrix_power(self.transition, lag) @ self.state_covariance()
         return ahead[: self.variables, : self.variables]
 
+    def deviations(self) -> Floats:
+        """The readings' stationary standard deviations."""
+        return np.sqrt(np.diag(self.autocovariance()))
+
+    def standardised(self) -> "LinearProcess":
+        """The same process, with each reading in its own standard deviations."""
+        scale = np.r_[self.deviations(), np.ones(len(self.transition) - self.variables)]
+        return LinearProcess(self.transition * scale / scale[:, None], self.loading / scale[:, None], self.noise)
+
     def state_covariance(self) -> Floats:
         return linalg.solve_discrete_lyapunov(self.transition, self.loading @ self.noise @ self.loading.T)
 
@@ -102,12 +111,11 @@ class Loop(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True
 
     def process(self) -> LinearProcess:
         """The standardised input and output."""
-        raw, scale = self._raw(), np.r_[self.deviations(), 1.0]
-        return LinearProcess(raw.transition * scale / scale[:, None], raw.loading / scale[:, None], raw.noise)
+        return self._raw().standardised()
 
     def deviations(self) -> Floats:
         """Of the input and the output, where the input noise's is 1."""
-        return np.sqrt(np.diag(self._raw().autocovariance()))
+        return self._raw().deviations()
 
     def forecaster(self) -> tuple[Floats, Floats]:
         """The standardised one-step forecast's weights on the readings, and on the forecast before."""

@@ -40,7 +40,7 @@ class AdaptiveT2(LaggedT2, frozen=True, kw_only=True):
             two_steps = constants["covariance"][: 2 * len(identity), : 2 * len(identity)]
             of_reading, of_forecast = regression_on_past(two_steps, len(identity))[0], 0 * identity
         else:
-            raise InputError("chart adaptive_t2: the one_step forecast needs a history, or the parameter loop")
+            raise InputError("the one_step forecast needs a history, or the parameter loop")
         return constants | {"of_reading": np.ascontiguousarray(of_reading), "of_forecast": of_forecast}
 
     def start(self, reference: Reference, constants: Arrays) -> Arrays:

@@ -46,7 +46,7 @@ class ConditionalT2(Recursion, frozen=True, kw_only=True):
         thresholds = np.zeros(reference.stages)
         thresholds[[_stage_index(stage, reference) for stage in self.unchanged]] = np.inf
         if not np.diff(reference.bounds)[thresholds == 0].any():
-            raise InputError("chart conditional_t2: unchanged must leave at least one stage to watch")
+            raise InputError("unchanged must leave at least one stage to watch")
         return {"thresholds": thresholds, "scales": np.ones(len(freedom))}
 
     def advance(self, constants: Arrays, memory: Floats, samples: Samples, ceiling: float, restart: float) -> Trace:
@@ -72,7 +72,7 @@ def _stage_index(stage: int | str, reference: Reference) -> int:
     if str(stage).isdecimal() and 1 <= int(stage) <= reference.stages:
         return int(stage) - 1
     allowed = f"numbers from 1 to {reference.stages}" + (f" or the names {', '.join(names)}" if names else "")
-    raise InputError(f"chart conditional_t2: unchanged must hold stages, as {allowed}, not {stage!r}")
+    raise InputError(f"unchanged must hold stages, as {allowed}, not {stage!r}")
 
 
 def _suspects(constants: Arrays, means: Floats, reference: Reference) -> Flags:

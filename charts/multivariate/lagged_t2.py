@@ -70,13 +70,11 @@ class LaggedT2(Chart, frozen=True, kw_only=True):
     def _lags_of(self, variables: int) -> list[int]:
         lags = [self.lags] * variables if isinstance(self.lags, int) else list(self.lags)
         if self.loop and variables != 2:
-            raise InputError(f"chart {self.name}: loop needs 2 variables, the input and the output, not {variables}")
+            raise InputError(f"loop needs 2 variables, the input and the output, not {variables}")
         if len(lags) != variables:
-            raise InputError(f"chart {self.name}: lags must be one number, or {variables} (one a variable), not {lags}")
+            raise InputError(f"lags must be one number, or {variables} (one a variable), not {lags}")
         if max(lags) * variables > _LONGEST_STACK:
-            raise InputError(
-                f"chart {self.name}: lags must be at most {_LONGEST_STACK // variables} for {variables} variables"
-            )
+            raise InputError(f"lags must be at most {_LONGEST_STACK // variables} for {variables} variables")
         return lags
 
 

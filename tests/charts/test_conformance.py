@@ -20,7 +20,7 @@ def test_every_registered_chart_conforms(name, check):
     [
         ("shewhart", {"rules": [2, 3, 4]}),
         ("conditional_t2", {"unchanged": [2]}),
-        ("arima_glrt", {"order": [1, 1, 1], "faults": ["step", "spike", "ramp"], "shape": [0, 0.5, 1]}),
+        ("arima_glrt", {"order": [2, 0, 0], "faults": ["step", "spike", "ramp"], "shape": [0, 0.5, 1]}),
         ("arima_glrt", {"ar": [0.3], "ma": [0.2], "faults": ["step", "spike"]}),
         ("adaptive_t2", {"lags": 4}),
     ],
