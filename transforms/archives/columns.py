@@ -70,7 +70,8 @@ class _Finder:
         if tag is None and self.sensors is not None and not found:
             raise NoTable(
                 f"{self.source.name}: has none of the plant's sensors ({listed(self.sensors, 3)}); its columns are "
-                f"{listed(self.source.names)}. For one reading a row, set `tag_column` and `value_column` under `archive`"
+                f"{listed(self.source.names)}. "
+                "For one reading a row, set `tag_column` and `value_column` under `archive`"
             )
         line = self._claim("line_column", settings.line_column, ("line",))
         quality = self._claim("quality_column", settings.quality_column, ())
@@ -168,7 +169,7 @@ class _Finder:
             )
             raise (InputError if self.sensors else NoTable)(
                 f"{self.source.name}: found no column of dates and times among {listed(self.source.names)}; set "
-                f"`time_column` under `archive` in the plant file, and `time_format` for times of an unusual form{example}"
+                f"`time_column` under `archive` in the plant file, and `time_format` for unusual times{example}"
             )
         self.taken.update(time)
         return time
@@ -184,6 +185,7 @@ class _Finder:
             if all(cell.endswith(("00:00:00", "00:00:00.000")) for cell in self.source.sample(c) if cell)
         ]
         serials = [c for c in free if self.labels[c] in ("date", "datum") and number_format(self.source.sample(c))]
+        clocks += [c for c in stamps if all(cell.startswith("1899-12-3") for cell in self.source.sample(c) if cell)]
         if clocks and (days := dates + midnights + serials):
             return days[0], clocks[0]
         if not stamps and (counted := self._counted_time(free)) and self.labels[counted[0]] in TIME_NAMES:

@@ -27,7 +27,7 @@ class Grid:
         return self._by_line(lines_of(rows.keys), self._steps(rows.keys), rows.values)
 
     def merge(self, parts: Iterable[Rows], narrow: bool) -> Iterator[Steps]:
-        """The steps of rows that are sorted by key. A block waits for the next, which may hold more of its last step."""
+        """The steps of rows that are sorted by key. A block waits for the next, which may add to its last step."""
         held = None
         for rows in parts if narrow else self._without_repeats(parts):
             for block in self._merged(rows, narrow):

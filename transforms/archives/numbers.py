@@ -28,8 +28,8 @@ def readings_of(text: str) -> dict[str, float]:
     """What a cell is worth under each decimal mark by which it is a number."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
-    if text.endswith("-"):
-        text = f"-{text[:-1]}"
+    if text.endswith("-") or (text.startswith("(") and text.endswith(")")):  # as SAP and accountants write it
+        text = f"-{text[:-1].removeprefix('(')}"
     return {
         mark: float(re.sub(f"[ '’{_OTHER[mark]}]", "", text).replace(",", "."))
         for mark, pattern in _NUMBER.items()
@@ -62,6 +62,9 @@ class NumberReader:
 
     def read(self, index: int, column: pa.Array) -> Floats:
         """NaN for an empty cell, and BAD for one that is no number."""
+        if pa.types.is_decimal(column.type):  # Arrow's direct cast is off in the last digit
+            column = column.cast(pa.string())
+            return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if is_number_type(column.type) or pa.types.is_boolean(column.type) or pa.types.is_null(column.type):
             return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         mark = self._mark_of(index) or "."

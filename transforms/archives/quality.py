@@ -19,7 +19,7 @@ _UA_UNCERTAIN = 0x40000000
 
 def _code(word: str) -> int | None:
     found = _CODE.fullmatch(word)
-    return found and (int(found[1]) if found[1] else int(found[2], 16)) % 2**32  # type: ignore[return-value]
+    return (int(found[1]) if found[1] else int(found[2], 16)) % 2**32 if found else None
 
 
 def _is_good_da(code: int) -> bool:

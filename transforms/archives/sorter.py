@@ -32,7 +32,11 @@ class Sorter:
         self._first_keys: list[Ints] = []
         self._starts: list[Ints] = []
         self._last_key = -1
-        self.rows = 0
+        self._written = 0
+
+    @property
+    def rows(self) -> int:
+        return self._written + self._pending_rows
 
     def close(self) -> None:
         for file in self._files:
@@ -49,11 +53,12 @@ class Sorter:
 
     def sorted(self) -> Iterator[Rows]:
         self._flush()
-        if not self.rows:
+        if not self._written:
             return
-        first_keys, starts = np.concatenate(self._first_keys), np.concatenate([*self._starts, [self.rows]])
+        first_keys, starts = np.concatenate(self._first_keys), np.concatenate([*self._starts, [self._written]])
         order = np.argsort(first_keys, kind="stable")
-        waiting, places = Rows(np.empty(0, np.int64), np.empty((0, self._width))), np.empty(0, np.int64)
+        places: Ints = np.empty(0, np.int64)
+        waiting = Rows(places, np.empty((0, self._width)))
         done = 0
         while done < len(order):
             count = max(BLOCK_BYTES // self._row_bytes, len(places), self._page_rows) // self._page_rows
@@ -64,7 +69,7 @@ class Sorter:
             ready = len(places)
             if done < len(order):
                 key, place = first_keys[order[done]], starts[order[done]]
-                ready = np.count_nonzero((rows.keys < key) | ((rows.keys == key) & (places < place)))
+                ready = int(np.count_nonzero((rows.keys < key) | ((rows.keys == key) & (places < place))))
             waiting, places = rows.take(index[ready:]), places[index[ready:]]
             if ready:
                 yield rows.take(slice(ready) if in_order else index[:ready])
@@ -81,9 +86,9 @@ class Sorter:
         for file, array in zip(self._files, rows, strict=True):
             file.write(np.ascontiguousarray(array).data.cast("B"))
         self._first_keys.append(rows.keys[:: self._page_rows].copy())
-        self._starts.append(np.arange(self.rows, self.rows + len(rows.keys), self._page_rows))
+        self._starts.append(np.arange(self._written, self._written + len(rows.keys), self._page_rows))
         self._last_key = int(rows.keys[-1])
-        self.rows += len(rows.keys)
+        self._written += len(rows.keys)
 
     def _read(self, starts: Ints, ends: Ints, waiting: Rows, places: Ints) -> tuple[Rows, Ints]:
         """The waiting rows, then those of these pages; and where in the file each stands."""

@@ -103,7 +103,7 @@ class Table:
         ):
             keys, usable = self._keys(batch, tally)
             if self.columns.tag is None:
-                sensors = np.broadcast_to(self._positions, (len(keys), len(self._positions)))
+                sensors: Ints = np.broadcast_to(self._positions, (len(keys), len(self._positions)))
             else:
                 sensors = self._tagged(batch, usable, tally)[:, None]
             if not usable.all():

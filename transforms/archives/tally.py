@@ -74,7 +74,7 @@ class Tally:
         first = next((reject for reject in self.rejects if reject.reason == reason), None)
         if first is None:
             return ""
-        place = ", ".join(filter(None, [first.file, first.row and f"row {first.row}", first.column]))
+        place = ", ".join(filter(None, [first.file, f"row {first.row}" if first.row else "", first.column]))
         return f" (such as {first.text[:60]!r} in {place})" if first.text else f" (such as {place})"
 
 

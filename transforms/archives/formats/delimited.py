@@ -27,7 +27,7 @@ _PIECE_BYTES = 2 << 20
 class DelimitedSource(Source):
     """`wanted` holds the folded names by which the header is known. `name` differs from `path` for a sheet."""
 
-    def __init__(self, path: str, name: str, size: int, settings: ArchiveSettings, wanted: Collection[str]) -> None:
+    def __init__(self, path: str, name: str, size: int, settings: ArchiveSettings, wanted: set[str]) -> None:
         self.name, self.size, self._path, self._encoding = name, size, path, settings.codec
         pattern = settings.time_format if "%" in (settings.time_format or "") else None
         lines = self._head()
@@ -73,7 +73,7 @@ class DelimitedSource(Source):
         for piece, position in self.pieces(max(_PIECE_BYTES, min(width << 12, 8 * _PIECE_BYTES))):
             count = _count_lines(piece)
             table = parser.parse(piece) if self.separator != " " else None
-            rows = np.arange(line, line + count)
+            rows: Ints = np.arange(line, line + count)
             if table is None or len(table) != count:
                 mended, rows = self._mend(piece.splitlines(), line, width, max(columns) + 1, tally)
                 table = parser.parse(mended, mended=True) if mended else None

@@ -1,7 +1,7 @@
 """From paths, folders and globs to the tables in them. A file's format is told by its content."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path, PurePath
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
 
 
 def find_tables(
-    paths: Sequence[str], settings: ArchiveSettings, wanted: Collection[str], scratch: Callable[[], Path], tally: Tally
+    paths: Sequence[str], settings: ArchiveSettings, wanted: set[str], scratch: Callable[[], Path], tally: Tally
 ) -> Iterator[Candidate]:
     """`wanted` holds the folded names by which a header is known. `scratch` gives a folder for copies of sheets."""
     for path, (size, named) in _files(paths, tally).items():

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,7 +18,8 @@ _CELLS_LOOKED_AT = 40
 _MOST_HEADER_ROWS = 12
 _MOST_TITLE_ROWS = 6000  # some exports first list every tag
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|-|%|°.?|deg ?[cfk]?|[cfk]|[mk]?(bar[ag]?|pa|psi[ag]?|[gmlvaw]|wh|hz)|pp[mb]|rpm|ph|t|\w{1,4}/\w{1,4}",
+    r"[(\[].*[)\]]|-|%|°.?|deg ?[cfk]?|[cfk]|[mk]?(bar[ag]?|pa|psi[ag]?|[gmlvaw]|wh|hz)|pp[mb]|rpm|ph|t"
+    r"|\w{1,4}/\w{1,4}",
     re.IGNORECASE,
 )
 
@@ -73,11 +74,13 @@ def find_separator(lines: list[bytes], pattern: str | None) -> str:
     return " " if score(" ")[:2] > scores[best][:2] else best
 
 
-def find_header(lines: list[bytes], separator: str, wanted: Collection[str], pattern: str | None) -> Header | None:
+def find_header(lines: list[bytes], separator: str, wanted: set[str], pattern: str | None) -> Header | None:
     """The header is the row that holds the most `wanted` (folded) names, or else the likeliest above the data."""
     rows = _Lookahead(records(lines, separator))
     tail = [record.cells for record in records(lines[-12:], separator)]
     start = _first_data_row(rows, tail, pattern)
+    if start == 0 and not wanted.isdisjoint(map(fold, rows.slice(0, 1)[0].cells)):  # names that are numbers
+        start = 1
     above = rows.slice(0, _MOST_TITLE_ROWS if start is None else start)
     if not above:
         return None

@@ -62,8 +62,8 @@ def _last_row_end(text: bytes) -> int:
     cut = last = text.rfind(end, 0, len(text) - (end == b"\r")) + 1
     quotes = text.count(b'"', 0, cut) if b'"' in text else 0
     for _ in range(_LINES_IN_A_CELL):
-        if quotes % 2 == 0 or not cut:
-            return cut or last
+        if quotes % 2 == 0:
+            return cut
         previous = text.rfind(end, 0, cut - 1) + 1
         quotes, cut = quotes - text.count(b'"', previous, cut), previous
     return last
@@ -82,7 +82,10 @@ def split_record(lines: list[bytes], index: int, separator: str) -> tuple[list[s
     following = (f"{lines[at].decode()}\n" for at in range(index, min(index + _LINES_IN_A_CELL, len(lines))))
     reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
     try:
-        return next(reader), reader.line_num
+        cells = next(reader)
+        swallowed = lines[index + 1 : index + reader.line_num]
+        holds_rows = any(row.count(separator.encode()) >= len(cells) - 1 > 1 and row[:1].isdigit() for row in swallowed)
+        return (None, 1) if holds_rows else (cells, reader.line_num)
     except csv.Error:
         if line.count('"') % 2 or len(line) > csv.field_size_limit():
             return None, 1

@@ -13,7 +13,7 @@ class DateEvidence:
     """The loose dates seen so far, each with its first and last time of day."""
 
     def __init__(self) -> None:
-        self._clocks: dict[tuple[int, int, int, bool], tuple[int, int]] = {}
+        self._clocks: dict[tuple[int, ...], tuple[int, int]] = {}
         self._dotted = True
 
     def decide(self, batches: Iterable[Stamps]) -> tuple[str | None, str]:
