@@ -14,3 +14,8 @@ def kernel(function: _Function) -> _Function:
     There is no fast-math: reordered sums would make results depend on how the input is cut into blocks.
     """
     return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A piece of a kernel, compiled into each caller so that the loops around it can be vectorised."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))

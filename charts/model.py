@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from stagewatch.charts.arrays import Arrays, Floats
+from stagewatch.charts.diagnosis.pursuit import leaks
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.fitting.summary import FitSummary
 from stagewatch.charts.layout import DEFAULT_LINE, ChartChoice, FitSettings, Layout
@@ -46,6 +47,10 @@ class LineModel:
     @property
     def chart_names(self) -> tuple[str, ...]:
         return tuple(seat.name for seat in self.panel.seats)
+
+    @cached_property
+    def leaks(self) -> Floats:
+        return leaks(self.cascade)
 
     @cached_property
     def reach(self) -> Reach:

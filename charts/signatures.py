@@ -17,13 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.arrays import Floats, Ints
-from stagewatch.charts.compiled import kernel
+from stagewatch.charts.compiled import inlined, kernel
 from stagewatch.charts.samples import Reference, Samples, Taps
 from stagewatch.charts.spread import spread
 
 KINDS = ("process_shift", "level_step", "sensor_bias", "drift", "process_drift", "spike")
 PROCESS, LEVEL, BIAS, DRIFT, RAMP, SPIKE = range(len(KINDS))
 _TILE = 512  # steps scanned at a time, so that the running sums stay in the first-level cache
+_BEST = 4 * _TILE
 _Sums = tuple[float, float, float, float, float]
 
 
@@ -77,7 +78,7 @@ def by_variable(weighted: Floats, before: Floats) -> Floats:
 
 @kernel
 def footprint(reach: Reach, kind: int, variable: int, age: int, steps: int) -> tuple[Ints, Floats]:
-    """The rows that a unit fault touches, and its signature (steps, those rows) up to the step where it is `age` old."""
+    """The rows that a unit fault touches, and its signature (steps, those rows) until it is `age` steps old."""
     taps = range(reach.first[variable], reach.first[variable + 1])
     own_only = kind in (PROCESS, LEVEL, RAMP)
     rows = np.empty(len(taps), np.int64)
@@ -132,7 +133,7 @@ def _apply_taps(scores: Floats, reach: Reach, j: int, tap: int, age: int, start:
     return tap
 
 
-@kernel
+@inlined
 def _age(sums: _Sums, g: float, own: float, spike: float) -> _Sums:
     """The running scores, in the order of `KINDS`, for an onset one step earlier, from that step's score and pulses."""
     process, level, bias, drift, ramp = sums
@@ -146,33 +147,45 @@ def peaks(scores: Floats, reach: Reach, gain: Floats, bounds: Ints) -> Floats:
     RAMP is left to the diagnosis: the step that matches it best already has 94% of its z.
     """
     back = gain.shape[1] - 1
-    out = np.zeros((len(bounds) - 1, scores.shape[1] - back), np.float32)
-    sums = np.empty((4, _TILE), np.float32)
+    out = np.empty((len(bounds) - 1, scores.shape[1] - back), np.float32)
+    work = np.empty(5 * _TILE, np.float32)
     for start in range(0, out.shape[1], _TILE):
         steps = min(_TILE, out.shape[1] - start)
         pulses = np.empty((2, back + steps), np.float32)
         for stage in range(len(out)):
+            for t in range(steps):
+                work[_BEST + t] = 0
             for j in range(bounds[stage], bounds[stage + 1]):
                 pulses.fill(0)
-                sums.fill(0)
+                for part in range(0, _BEST, _TILE):
+                    for t in range(steps):
+                        work[part + t] = 0
                 tap = reach.first[j]
                 for age in range(back + 1):
                     if tap < reach.first[j + 1] and reach.lag[tap] == age:
                         tap = _apply_taps(scores, reach, j, tap, age, start, pulses)
-                    at, here, best = np.uint64(back - age), np.uint64(start + back - age), np.uint64(start)
-                    k0, k1, k2 = gain[j, age, PROCESS], gain[j, age, LEVEL], gain[j, age, BIAS]
-                    k3, k4 = gain[j, age, DRIFT], gain[j, age, SPIKE]
-                    for t in range(np.uint64(steps)):
-                        spike = pulses[1, at + t]
-                        before = (sums[0, t], sums[1, t], sums[2, t], sums[3, t], spike)
-                        p, v, b, d, _ = _age(before, scores[j, here + t], pulses[0, at + t], spike)
-                        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = p, v, b, d
-                        z = _larger(_larger(abs(p) * k0, abs(v) * k1), _larger(abs(b) * k2, abs(d) * k3))
-                        out[stage, best + t] = _larger(out[stage, best + t], _larger(z, abs(spike) * k4))
+                    at = back - age
+                    _age_tile(
+                        work, scores[j, start + at : start + at + steps], pulses[0, at:], pulses[1, at:], gain[j, age]
+                    )
+            for t in range(steps):
+                out[stage, start + t] = work[_BEST + t]
     return out
 
 
 @kernel
+def _age_tile(work: Floats, scores: Floats, own: Floats, spikes: Floats, gain: Floats) -> None:
+    """`work` holds four running scores and the best z, a tile each: fixed distances let the loop be vectorised."""
+    k0, k1, k2, k3, k4 = gain[PROCESS], gain[LEVEL], gain[BIAS], gain[DRIFT], gain[SPIKE]
+    for t in range(len(scores)):
+        before = (work[t], work[_TILE + t], work[2 * _TILE + t], work[3 * _TILE + t], spikes[t])
+        p, v, b, d, _ = _age(before, scores[t], own[t], spikes[t])
+        work[t], work[_TILE + t], work[2 * _TILE + t], work[3 * _TILE + t] = p, v, b, d
+        z = _larger(_larger(abs(p) * k0, abs(v) * k1), _larger(abs(b) * k2, abs(d) * k3))
+        work[_BEST + t] = _larger(work[_BEST + t], _larger(z, abs(spikes[t]) * k4))
+
+
+@inlined
 def _larger(a: float, b: float) -> float:
     """Unlike `max`, whose care for NaN stops a loop from being vectorised."""
     return a if a > b else b

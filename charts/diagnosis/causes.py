@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 FAULTS: tuple[Fault, ...] = ("process_shift", "process_shift", "sensor_bias", "drift", "drift", "spike", "variance")
 SETTLING_STEPS = 40  # after this long, a cause's kind and onset stand
 CLOSE_CALL = 2 * np.log(10)  # a rival within odds of ten to one is mentioned
-_MOST_CAUSES = 8
+MOST_CAUSES = 8
 _GROWTH = 1.6  # a settled step that has crept to this multiple of its size is a drift
 _STILL_THERE = 2.5  # z, over the last `SETTLING_STEPS`
-_CLEARLY_EARLIER = 2  # steps
+_CLEAR = 1.25  # times the bar
+_AT_ONCE = 2  # steps
 
 
 class Look(msgspec.Struct):
@@ -62,6 +63,12 @@ class Cause(msgspec.Struct):
     def fault(self) -> Fault:
         return "drift" if self.creeping else FAULTS[self.kind]
 
+    @property
+    def shown(self) -> float:
+        """The row at which the cause began to show. A drift's fitted onset lies well before that."""
+        hidden = 1 / max(abs(self.first_size), 1e-9) if self.kind in (DRIFT, RAMP) else 0
+        return min(self.began + hidden, self.named)
+
     def term(self, row: int) -> Term:
         return Term(self.variable, self.kind, row - self.began, self.size, self.z)
 
@@ -89,7 +96,7 @@ def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[C
         cause.named = old.named if old else look.row
         cause.rival = _rival(term, rivals) if term is terms[len(settled)] else None
         found.append(cause)
-    return _ranked([*settled, *found] or before)
+    return _ranked(model, [*settled, *found] or before)
 
 
 def by_step_down(model: "LineModel", look: Look, before: list[Cause]) -> list[Cause]:
@@ -105,7 +112,7 @@ def by_step_down(model: "LineModel", look: Look, before: list[Cause]) -> list[Ca
         if term.variable not in causes and (not causes or term.z > model.bar):
             causes[term.variable] = cause = _new_cause(look, term, _movement(model, term))
             cause.named = named.get(term.variable, look.row)
-    return _ranked(list(causes.values())) or before or by_signatures(model, look, [])
+    return _ranked(model, list(causes.values())) or before or by_signatures(model, look, [])
 
 
 def persists(model: "LineModel", look: Look, causes: list[Cause]) -> bool:
@@ -155,11 +162,16 @@ def _rival(term: Term, evidence: Floats) -> Rival | None:
     return Rival(variable, kind, float(best - others[variable, kind]))
 
 
-def _ranked(causes: list[Cause]) -> list[Cause]:
-    """By strength, but a clear cause that began before the others comes first: effects follow their origin."""
-    ranked = sorted(causes, key=lambda cause: -cause.z)[:_MOST_CAUSES]
-    strong = [cause for cause in ranked if cause.named <= ranked[0].named and cause.z > ranked[0].z / 4]
-    if strong and (first := min(strong, key=lambda cause: cause.began)).began <= ranked[0].began - _CLEARLY_EARLIER:
-        ranked.remove(first)
-        ranked.insert(0, first)
-    return ranked
+def _ranked(model: "LineModel", causes: list[Cause]) -> list[Cause]:
+    """The origin first, then by strength.
+
+    The strongest cause is often only where a fault shows most. Effects come later and lie downstream, so the origin
+    is the clear cause that showed first, and of several at once, the one furthest upstream.
+    """
+    ranked = sorted(causes, key=lambda cause: -cause.z)
+    if clear := [cause for cause in ranked if cause.z > _CLEAR * model.bar]:
+        earliest = min(cause.shown for cause in clear)
+        first = [cause for cause in clear if cause.shown <= earliest + _AT_ONCE]
+        origin = min(first, key=lambda cause: model.cascade.depths[cause.variable])
+        ranked = [origin, *(cause for cause in ranked if cause is not origin)]
+    return ranked[:MOST_CAUSES]

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from stagewatch.charts.arrays import Flags, Floats, Ints
-from stagewatch.charts.compiled import kernel
-from stagewatch.charts.signatures import KINDS, PROCESS, Reach, by_variable, footprint, latest
+from stagewatch.charts.compiled import inlined, kernel
+from stagewatch.charts.models.cascade import Cascade
+from stagewatch.charts.signatures import BIAS, DRIFT, KINDS, LEVEL, PROCESS, Reach, by_variable, footprint, latest
 
 if TYPE_CHECKING:
     from stagewatch.charts.model import LineModel
@@ -20,8 +21,9 @@ VARIANCE = len(KINDS)
 _PENALTIES = np.array([0.0, 1.01, 1.0, 4.01, 4.0, 1.0, 3.0], np.float32)
 _MOST_TERMS = 10
 _SAME_VARIABLE_BAR = 4.0
-# No model is exact, so this share of a fault may leak into the variables that it reaches, or into any other.
-_LEAK_NEAR, _LEAK_FAR = 0.2, 0.04
+# No model is exact, so a share of a fault leaks into other variables: at most the first into those that the model
+# ties to it, and the second into any that are not upstream.
+_LEAK_NEAR, _LEAK_FAR = 0.25, 0.04
 _ONSETS_TRIED = 40  # as if independent, for each variable
 
 
@@ -54,6 +56,18 @@ def bar_for(variables: int, budget: float) -> float:
 def chance(z: float, variables: int) -> float:
     """Roughly how often noise alone gives some signature of `variables` healthy variables this z."""
     return min(max(erfc(z / 2**0.5) * variables * _ONSETS_TRIED, 1e-300), 1.0)
+
+
+def leaks(cascade: Cascade) -> Floats:
+    """(variables, variables): the share of a fault in the column's variable that may show in the row's."""
+    reference = cascade.reference
+    unit = np.sqrt(np.diag(reference.precision))
+    ties = np.abs(reference.precision) / np.outer(unit, unit)
+    np.add.at(ties, (reference.taps.row, reference.taps.column), np.abs(reference.taps.weight))
+    depth = cascade.depths
+    shares = np.minimum(ties / 2, _LEAK_NEAR) + _LEAK_FAR * (depth[:, None] >= depth)
+    np.fill_diagonal(shares, 0)
+    return shares
 
 
 def explain(model: "LineModel", weighted: Floats, given: list[Term]) -> Explanation:
@@ -117,7 +131,7 @@ class _Leftover:
         if not self.terms:
             return evidence
         taken = np.array([(term.variable, term.age, term.z) for term in self.terms])
-        return _eligible(evidence, ages, taken, self._model.bar, self._model.reach, self._precision)
+        return _eligible(evidence, ages, taken, self._model.bar, self._model.leaks)
 
     def take(self, term: Term) -> None:
         self.terms.append(term)
@@ -150,11 +164,20 @@ def _best_onsets(z: Floats, scores: Floats, present: Flags, gains: Floats, penal
         for kind in range(kinds):
             best = np.float32(0)
             for age in range(window):
-                if z[j, age, kind] ** 2 > best * np.float32(1.00001):
+                if z[j, age, kind] ** 2 > best * np.float32(1.00001) and _shows_itself(z, gains, j, age, kind):
                     best, ages[j, kind] = z[j, age, kind] ** 2, age
             evidence[j, kind] = best
         evidence[j, kinds], ages[j, kinds] = _noisier(scores[j], present[:, j], gains[j, 0, PROCESS])
     return evidence - penalties, ages
+
+
+@inlined
+def _shows_itself(z: Floats, gains: Floats, j: int, age: int, kind: int) -> bool:
+    """Whether a sensor's own residual bears out the error that others' would have it carry."""
+    if kind not in (BIAS, DRIFT):
+        return True
+    expected = abs(z[j, age, kind]) * min(gains[j, age, BIAS] / gains[j, age, LEVEL], 1)
+    return z[j, age, LEVEL] * np.sign(z[j, age, kind]) > expected / 2 - 2
 
 
 @kernel
@@ -178,7 +201,7 @@ def _noisier(scores: Floats, present: Flags, unit: float) -> tuple[float, int]:
 
 
 @kernel
-def _eligible(evidence: Floats, ages: Ints, taken: Floats, bar: float, reach: Reach, precision: Floats) -> Floats:
+def _eligible(evidence: Floats, ages: Ints, taken: Floats, bar: float, leaks: Floats) -> Floats:
     out = np.zeros_like(evidence)
     for j in range(len(evidence)):
         for kind in range(evidence.shape[1]):
@@ -187,9 +210,8 @@ def _eligible(evidence: Floats, ages: Ints, taken: Floats, bar: float, reach: Re
             needed, leak = bar, 0.0
             for variable, age, z in taken:
                 source = int(variable)
-                near = precision[source, j] != 0 or j in reach.row[reach.first[source] : reach.first[source + 1]]
                 shared = min((ages[j, kind] + 1) / (min(age, WINDOW) + 1), 1) ** 0.5
-                leak = max(leak, z * shared * (_LEAK_NEAR if near else _LEAK_FAR) * (source != j))
+                leak = max(leak, z * shared * leaks[j, source])
                 needed = min(needed, _SAME_VARIABLE_BAR) if source == j else needed
             if evidence[j, kind] + _PENALTIES[kind] > (needed + leak) ** 2:
                 out[j, kind] = evidence[j, kind]
@@ -201,7 +223,8 @@ def _overlap(rows: Ints, shape: Floats, other_rows: Ints, other_shape: Floats, p
     total = 0.0
     for a in range(len(rows)):
         for b in range(len(other_rows)):
-            if weight := precision[rows[a], other_rows[b]]:
+            weight = precision[rows[a], other_rows[b]]
+            if weight:
                 for t in range(len(shape)):
                     total += shape[t, a] * weight * other_shape[t, b]
     return total

@@ -27,7 +27,7 @@ class UpsetSummary(msgspec.Struct, frozen=True):
 
 
 class FitSummary(msgspec.Struct, frozen=True):
-    """`held_out_alarms` is how many alarms the cleaned history gives at the limits; `extrapolated`, how they were set."""
+    """`held_out_alarms` counts what the history gives at the limits; `extrapolated` says how they were set."""
 
     start: str
     end: str

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from stagewatch.charts.arrays import Arrays, Flags, Floats, Ints
-from stagewatch.charts.compiled import kernel
+from stagewatch.charts.compiled import inlined, kernel
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.baseline import Wander
 from stagewatch.charts.samples import Reference, Taps, complete
@@ -53,6 +53,14 @@ class Cascade:
         parts = (row, np.r_[own.column, taps.column[read]], np.r_[own.lag, taps.lag[read]])
         error_taps = Taps(*(part[order] for part in (*parts, np.r_[own.weight, -taps.weight[read]])))
         return Reference(self.correlation, self.bounds, error_taps, self.upstream)
+
+    @cached_property
+    def depths(self) -> Ints:
+        """For each sensor, the number of stages on the longest path to its own."""
+        depths = np.zeros(len(self.order), np.int64)
+        for k in self.order:
+            depths[k] = ((depths + 1) * self.upstream[k]).max()
+        return np.repeat(depths, np.diff(self.bounds))
 
     @cached_property
     def _equations(self) -> tuple[Ints, Ints, Floats, Floats]:
@@ -105,7 +113,7 @@ class Cascade:
         return replace(self, scale=scale, taps=taps, intercept=self.intercept / factors, doubt=doubt, wander=wander)
 
 
-@kernel
+@inlined
 def _predict(values: Floats, end: int, sensor: int, equations: tuple[Ints, Ints, Floats, Floats]) -> float:
     """`end` is the index after the current step in the flat `values`."""
     first, back, weight, intercept = equations
