@@ -30,6 +30,7 @@ from stagewatch.transforms.settings import Alignment
 _STATE = ReadModifyWriteStateSpec("line", StateCoder())
 _IDLE = TimerSpec("idle", beam.TimeDomain.REAL_TIME)
 _NAMESPACE = "stagewatch"
+_STARTED = wall_clock()  # no stream is silent for the time before this worker was there to hear it
 MAX_SURPLUS = 1_000_000  # the readings of a line that may wait for a stream which is behind, on a cluster
 
 
@@ -70,7 +71,7 @@ class MonitorPlant(beam.PTransform):
         self._model, self._alignment = as_model(model), as_alignment(alignment)
         self._fields, self._evidence = FieldNames(time_field, line_field, tag_field, value_field), evidence
 
-    def expand(self, elements: beam.PCollection) -> Monitored:
+    def expand(self, elements: beam.PCollection) -> Any:  # Beam would take `Monitored` for an element type
         if not isinstance(elements, beam.PCollection):
             raise InputError("MonitorPlant takes one PCollection; apply it to the rows, after reading them")
         # The embedded runner fires timers at once, so there the source sends ticks instead.
@@ -121,7 +122,6 @@ class _Monitor(beam.DoFn):
 
     def setup(self) -> None:
         self._watching = Watching(self._model, self._alignment, self._evidence)
-        self._since = wall_clock()
 
     def process(self, element: Any, state: Any = beam.DoFn.StateParam(_STATE)) -> Iterable[Any]:  # noqa: B008
         return self._process(*element, state)[1]
@@ -205,11 +205,11 @@ class _MonitorWithTimer(_Monitor):
         watch, outputs = self._revive(line, state.read())
         # The runner's clock fired the timer, and it may be ahead of this worker's.
         if (due := watch.due(NEVER)) < FOREVER:
-            outputs += watch.tick(Clock(max(wall_clock(), due), self._since))
+            outputs += watch.tick(Clock(max(wall_clock(), due), _STARTED))
         state.write(watch)
         self._arm(timer, watch)
         return self._tagged(outputs)
 
     def _arm(self, timer: Any, watch: LineWatch) -> None:
-        if (due := watch.due(self._since)) < FOREVER:
+        if (due := watch.due(_STARTED)) < FOREVER:
             timer.set(Timestamp(micros=due * 1000))
