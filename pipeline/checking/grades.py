@@ -24,7 +24,7 @@ _MANY_BAD = 0.01
 ADVICE = {
     "no data": "has no usable reading, so `fit` leaves it out. Check the export, or remove it from the plant file.",
     "constant": "never changes, so `fit` leaves it out. Export a period in which it moves, or remove it.",
-    "nearly constant": f"changes under {FEWEST_CHANGES} times, so `fit` leaves it out. A set point belongs in `inputs`.",
+    "nearly constant": f"changes under {FEWEST_CHANGES} times, so `fit` leaves it out. Set points go in `inputs`.",
     "duplicate": "is a copy of another sensor, perhaps in other units. It adds nothing, so remove one of the two.",
     "slow": "gets a new value less often than every step. It is judged when it does; nothing needs doing.",
     "sparse": "is sent in few steps, and never twice the same. If it is sent on change, give it `on_change: true`.",
@@ -138,7 +138,7 @@ def _findings_of(sensor: Sensor, readings: Floats, period_ms: int) -> Iterator[F
     intervals = np.diff(np.flatnonzero(~np.isnan(readings)))
     usual = int(np.median(intervals)) if len(intervals) else 1
     if found.constant:
-        yield Finding("constant", f"at {readings[np.isfinite(readings)][0]:g}")
+        yield Finding("constant", f"at {readings[np.isfinite(readings)][0] + 0:g}")
     elif found.changes < FEWEST_CHANGES:
         yield Finding("nearly constant", f"{found.changes} changes")
     elif found.slow and not sensor.on_change:

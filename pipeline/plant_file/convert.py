@@ -119,8 +119,7 @@ def _parse(text: str, kind: types.Type) -> Any:
             return _BOOLEANS[text.lower()]
     elif isinstance(kind, types.IntType | types.FloatType):
         number = int(text) if isinstance(kind, types.IntType) else float(text)
-        bounds = msgspec.Meta(gt=kind.gt, ge=kind.ge, lt=kind.lt, le=kind.le)
-        if abs(number) < math.inf and _within(number, bounds):
+        if abs(number) < math.inf and _within(number, kind):
             return number
     elif isinstance(kind, types.CustomType):
         cls: Any = kind.cls
@@ -128,7 +127,7 @@ def _parse(text: str, kind: types.Type) -> Any:
     raise ValueError(text)
 
 
-def _within(number: float, bounds: msgspec.Meta) -> bool:
+def _within(number: float, bounds: types.IntType | types.FloatType) -> bool:
     above = (bounds.gt is None or number > bounds.gt) and (bounds.ge is None or number >= bounds.ge)
     return above and (bounds.lt is None or number < bounds.lt) and (bounds.le is None or number <= bounds.le)
 

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import ChartChoice, Exclusion, FitSettings, Layout, RunningWhen, Sensor, Stage
-from stagewatch.charts.registry import make_chart
+from stagewatch.charts.registry import check_chart_name, make_chart
 from stagewatch.charts.times import Duration, nearest_step, parse_instant
 from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
@@ -206,22 +206,30 @@ class _Builder:
             for index, entry in enumerate(stage.charts)
         ]
         charts = list(FitSettings().charts) if self.keys.charts is None else []
-        for place, entry, stage in placed:
-            choice = self._chart(place, {"type": entry} if isinstance(entry, str) else dict(entry), stage)
+        choices = [(place, self._chart(place, entry, stage)) for place, entry, stage in placed]
+        for place, choice in choices:
             if choice in charts:
                 raise self.error(place, f"the chart {choice.type!r} is listed twice with the same parameters")
             charts.append(choice)
+            self._check_parameters(place, choice)
         if not charts:
             raise self.error(("charts",), "charts is an empty list; leave it out for cmewma, glrt and dispersion")
         return tuple(charts)
 
-    def _chart(self, place: _Keys, parameters: dict[str, Any], stage: str | None) -> ChartChoice:
+    def _chart(self, place: _Keys, entry: str | dict[str, Any], stage: str | None) -> ChartChoice:
+        parameters = {"type": entry} if isinstance(entry, str) else dict(entry)
         name = parameters.pop("type", None)
         if not isinstance(name, str):
             raise self.error(place, "a chart needs its type, as in {type: cmewma, smoothing: 0.2}")
         try:
-            make_chart(name, parameters)
-        except ValueError as error:
-            mentioned = (key for key in parameters if re.search(rf"\b{re.escape(key)}\b", str(error)))
-            raise self.error((*place, next(mentioned, "type")), str(error)) from None
+            check_chart_name(name)
+        except InputError as error:
+            raise self.error((*place, "type"), str(error)) from None
         return ChartChoice(name, parameters, stage)
+
+    def _check_parameters(self, place: _Keys, choice: ChartChoice) -> None:
+        try:
+            make_chart(choice.type, choice.parameters)
+        except ValueError as error:
+            mentioned = (key for key in choice.parameters if re.search(rf"\b{re.escape(key)}\b", str(error)))
+            raise self.error((*place, next(mentioned, "type")), str(error)) from None

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from stagewatch.charts.arrays import Ints
 from stagewatch.transforms.archives.encoding import decode
 
-PADDING = ' \t\r\n"\xa0\ufeff'
+PADDING = " \t\r\n\xa0\ufeff"
 
 
 def is_number_type(kind: pa.DataType) -> bool:
@@ -22,12 +22,15 @@ def as_text(column: pa.Array) -> pa.Array:
         text = column.cast(pa.string())
     except pa.ArrowInvalid:  # bytes that are not UTF-8
         text = pa.array([decode(cell or b"", "utf-8") for cell in column.cast(pa.binary()).to_pylist()], pa.string())
-    return pc.utf8_trim(text.fill_null("") if text.null_count else text, PADDING)
+    text = pc.utf8_trim(text.fill_null("") if text.null_count else text, PADDING)
+    if pc.any(pc.starts_with(text, '"')).as_py():  # Arrow leaves the quotes on a cell that follows a space
+        return pc.replace_substring_regex(text, r'^"\s*([^"]*?)\s*"$', r"\1")
+    return text
 
 
 def distinct(column: pa.Array) -> tuple[list[str], Ints]:
     """The distinct texts of a column, and each cell's position among them."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    encoded = pc.dictionary_encode(column, null_encoding="encode")
-    return as_text(encoded.dictionary).to_pylist(), encoded.indices.to_numpy().astype(np.int64)
+    coded = pa.types.is_dictionary(column.type)  # perhaps with many entries that these cells do not use
+    encoded = pc.dictionary_encode(column.indices if coded else column, null_encoding="encode")
+    texts = as_text(column.dictionary.take(encoded.dictionary) if coded else encoded.dictionary)
+    return texts.to_pylist(), encoded.indices.to_numpy().astype(np.int64)

@@ -12,6 +12,7 @@ from stagewatch.transforms.archives.names import (
     TIME_NAMES,
     VALUE_NAMES,
     bare,
+    file_stem,
     fold,
     listed,
     match_names,
@@ -56,7 +57,7 @@ def find_columns(source: Source, sensors: Sequence[str] | None, settings: Archiv
 class _Finder:
     def __init__(self, source: Source, sensors: Sequence[str] | None, settings: ArchiveSettings) -> None:
         self.source, self.sensors, self.settings = source, sensors, settings
-        self.pattern = settings.time_format if "%" in (settings.time_format or "") else None
+        self.pattern = settings.time_pattern
         # A name may stand in another row of the header than the sensors' names do.
         stacks = zip(source.names, *source.other_headers, strict=True)
         self.labels = [bare(next(filter(None, stack), "")) for stack in stacks]
@@ -67,6 +68,8 @@ class _Finder:
         found = {} if settings.tag_column or self.sensors is None else self._sensor_columns(self.sensors)
         self.taken.update(found.values())
         tag, value = (None, None) if found else self._tag_and_value()
+        if tag is None and self.sensors is not None and not found:
+            found = self._named_by_file(self.sensors)
         if tag is None and self.sensors is not None and not found:
             raise NoTable(
                 f"{self.source.name}: has none of the plant's sensors ({listed(self.sensors, 3)}); its columns are "
@@ -108,6 +111,12 @@ class _Finder:
                         f"both stand for {name!r}, and differ; rename one"
                     )
         return {name: found[name][0] for name in sensors if name in found}
+
+    def _named_by_file(self, sensors: Sequence[str]) -> dict[str, int]:
+        """Some historians export a file for each tag, and call its readings `value`."""
+        names = match_names(sensors, [file_stem(self.source.name)])
+        value = self._claim("value_column", None, VALUE_NAMES) if names else None
+        return {} if value is None else dict.fromkeys(names, value)
 
     def _all_sensors(self) -> dict[str, int]:
         free = [column for column, name in enumerate(self.source.names) if name.strip() and column not in self.taken]
@@ -175,7 +184,12 @@ class _Finder:
         return time
 
     def _written_time(self, free: list[int]) -> tuple[int, ...]:
-        if free and self.labels[free[0]] in TIME_NAMES[:5] and self._kind(free[0]) == "stamp":
+        if (
+            free
+            and self.labels[free[0]] in TIME_NAMES[:5]
+            and "date" not in self.labels
+            and self._kind(free[0]) == "stamp"
+        ):
             return (free[0],)
         kinds = {column: self._kind(column) for column in free}
         stamps, dates, clocks = ([c for c in free if kinds[c] == kind] for kind in ("stamp", "date", "clock"))
@@ -186,7 +200,7 @@ class _Finder:
         ]
         serials = [c for c in free if self.labels[c] in ("date", "datum") and number_format(self.source.sample(c))]
         clocks += [c for c in stamps if all(cell.startswith("1899-12-3") for cell in self.source.sample(c) if cell)]
-        if clocks and (days := dates + midnights + serials):
+        if clocks and (days := [column for column in dates + midnights + serials if column not in clocks]):
             return days[0], clocks[0]
         if not stamps and (counted := self._counted_time(free)) and self.labels[counted[0]] in TIME_NAMES:
             return counted

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import PurePath
 
 # What exports call the columns that are not sensors, folded, and likeliest first.
 TIME_NAMES = (
@@ -30,6 +31,10 @@ def split_unit(name: str) -> tuple[str, str]:
 def bare(name: str) -> str:
     """A column's name, folded and without its unit."""
     return fold(split_unit(name)[0])
+
+
+def file_stem(path: str) -> str:
+    return re.sub(r"(\.[A-Za-z]+)(\.(gz|bz2|xz))?$", "", PurePath(path).name)
 
 
 def match_names(wanted: Iterable[str], present: Sequence[str]) -> dict[str, list[int]]:

@@ -12,7 +12,7 @@ from stagewatch.transforms.archives.cells import distinct
 from stagewatch.transforms.archives.columns import Columns
 from stagewatch.transforms.archives.formats.header import is_unit
 from stagewatch.transforms.archives.formats.source import Source
-from stagewatch.transforms.archives.names import bare, fold, split_unit
+from stagewatch.transforms.archives.names import VALUE_NAMES, bare, file_stem, fold, split_unit
 from stagewatch.transforms.archives.numbers import readings_of
 from stagewatch.transforms.archives.quality import looks_like_quality
 from stagewatch.transforms.archives.rows import Rows, lines_of
@@ -86,10 +86,12 @@ class Profile:
 
 
 def profile(paths: Sequence[str], settings: ArchiveSettings) -> Profile:
-    """Where times repeat throughout, some column tells the rows apart: it names the line, or the sensor."""
+    """Where times repeat throughout, a column or the files' names tell the lines or the sensors apart."""
     first = _profile(paths, settings)
     if first.repeat_share < 0.3 or settings.line_column:
         return first
+    if first.tally.files > 1 and [bare(sensor.name) in VALUE_NAMES for sensor in first.sensors] == [True]:
+        return _profile(paths, settings, named_by_file=first.sensors[0].name)
     for name in first.spare[:3]:
         sensors = [sensor.name for sensor in first.sensors if sensor.name != name]
         trial = replace(settings, line_column=name)
@@ -103,11 +105,14 @@ def profile(paths: Sequence[str], settings: ArchiveSettings) -> Profile:
     return first
 
 
-def _profile(paths: Sequence[str], settings: ArchiveSettings) -> Profile:
+def _profile(paths: Sequence[str], settings: ArchiveSettings, named_by_file: str = "") -> Profile:
     tally = Tally()
     found: dict[str, Found] = {}
     with survey(paths, None, settings, tally) as surveyed:
         parts = [(source, _readable(source, columns)) for source, several in surveyed for columns in several]
+        for index, (source, part_columns) in enumerate(parts):
+            names = (file_stem(source.name) if name == named_by_file else name for name in part_columns.sensors)
+            parts[index] = source, part_columns._replace(sensors=tuple(names))
         source, first = parts[0]
         spare = _spare_columns(source, first)
         for part in parts:
@@ -149,7 +154,7 @@ def _spare_columns(source: Source, columns: Columns) -> list[str]:
         name
         for column, name in enumerate(source.names)
         if name and column not in used and any(sample := source.sample(column)) and not looks_like_quality(sample)
-        if _names_a_line(name) or not any(map(readings_of, sample))
+        if _names_a_line(name) or 2 * sum(bool(readings_of(cell)) for cell in sample) < len(sample)
     ]
     return sorted(names, key=lambda name: not _names_a_line(name))
 

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from stagewatch.charts.errors import InputError
+from stagewatch.transforms.archives.times.shapes import compile_pattern
 
 MAX_COLUMNS = 20_000
 MAX_ROW_BYTES = 1 << 20
@@ -56,7 +57,7 @@ class ArchiveSettings(msgspec.Struct, frozen=True, kw_only=True):
             raise SettingError("tag_column and value_column go together: give both or neither", key)
         if len(self.time_columns) > 2:
             raise SettingError("time_column takes one column, or two: the date and the time", "time_column")
-        if self.time_format and self.time_format not in NAMED_FORMATS and "%" not in self.time_format:
+        if self.time_format and self.time_format not in NAMED_FORMATS and not self.time_pattern:
             raise SettingError(
                 f"time_format {self.time_format!r} is neither a pattern such as %d/%m/%Y %H:%M:%S "
                 f"nor one of {', '.join(NAMED_FORMATS)}",
@@ -64,12 +65,21 @@ class ArchiveSettings(msgspec.Struct, frozen=True, kw_only=True):
             )
         if (mark := self.separator_character) and (len(mark) > 1 or not mark.isascii() or mark in '"\r\n\0'):
             raise SettingError(f"separator {mark!r} must be one ASCII character, `tab` or `space`", "separator")
+        try:
+            if self.time_pattern:
+                compile_pattern(self.time_pattern)
+        except InputError as error:
+            raise SettingError(str(error), "time_format") from None
         self._check_timezone()
         self._check_encoding()
 
     @property
     def time_columns(self) -> tuple[str, ...]:
         return (self.time_column,) if isinstance(self.time_column, str) else self.time_column or ()
+
+    @property
+    def time_pattern(self) -> str | None:
+        return self.time_format if "%" in (self.time_format or "") else None
 
     @property
     def separator_character(self) -> str | None:

@@ -29,7 +29,7 @@ class DelimitedSource(Source):
 
     def __init__(self, path: str, name: str, size: int, settings: ArchiveSettings, wanted: set[str]) -> None:
         self.name, self.size, self._path, self._encoding = name, size, path, settings.codec
-        pattern = settings.time_format if "%" in (settings.time_format or "") else None
+        pattern = settings.time_pattern
         lines = self._head()
         self.separator = settings.separator_character or find_separator(lines, pattern)
         self.refuse_if_too_wide(

@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from stagewatch.charts.errors import InputError
@@ -19,6 +20,7 @@ from stagewatch.transforms.storage import is_remote, open_binary
 
 _BATCH_ROWS = 8192
 _BATCH_BYTES = 8 << 20
+_LONGEST_CELL = 64 << 10
 
 
 class ParquetSource(Source):
@@ -31,6 +33,10 @@ class ParquetSource(Source):
             self.refuse_if_too_wide(file.metadata.num_columns)
             self._types = [None if pa.types.is_nested(kind) else kind for kind in file.schema_arrow.types]
             self.names = file.schema_arrow.names
+            # Columns are picked by position, since a name may repeat or hold a dot.
+            self._leaves = np.cumsum([0, *map(_leaves, file.schema_arrow.types)]).tolist()
+            self._row_bytes = self._longest_rows(file.metadata)
+            self._coded = [i for i in range(len(self.names)) if self._repeats_text(i, file.metadata)]
         folders = (part.partition("=") for part in PurePath(path).parts[:-1] if "=" in part)
         constants = {key: unquote(value) for key, _, value in folders if key not in self.names}
         self._constants = dict(enumerate(constants.values(), start=len(self.names)))
@@ -67,31 +73,46 @@ class ParquetSource(Source):
 
     def _read(self, columns: Sequence[int], rows: int) -> Iterator[Batch]:
         stored = sorted(set(columns) - self._constants.keys())
-        with self._opened() as file:
-            # Columns are picked by position, since a name may repeat or hold a dot.
-            leaves = np.cumsum([0, *map(_leaves, file.schema_arrow.types)])[stored].tolist()
+        leaves = [self._leaves[column] for column in stored]
+        coded = [stored.index(column) for column in self._coded if column in stored]
+        with self._opened([leaves[position] for position in coded]) as file:
             groups, total, done = range(file.num_row_groups), file.metadata.num_rows, 0
-            rows = max(1, min(rows, 8 * _BATCH_BYTES // self._row_bytes(file.metadata)))
+            rows = max(1, min(rows, 8 * _BATCH_BYTES // self._row_bytes))
             order = {column: position for position, column in enumerate([*stored, *self._constants])}
             picks = [order[column] for column in columns]
             for cells in file.reader.iter_batches(rows, groups, leaves, use_threads=False) if total else ():
                 for value in self._constants.values():
                     cells = cells.append_column("", pa.repeat(value, len(cells)))
                 cells.validate(full=True)
+                for position in coded:
+                    self._refuse_long_text(cells.column(position))
                 done += len(cells)
                 yield Batch(cells.select(picks), np.arange(done - len(cells), done) + 1, min(done / total, 1))
 
-    def _row_bytes(self, metadata: pq.FileMetaData) -> int:
+    def _longest_rows(self, metadata: pq.FileMetaData) -> int:
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
         longest = max((group.total_byte_size // max(group.num_rows, 1) for group in groups), default=1)
         if longest > 8 * MAX_ROW_BYTES:
             raise InputError(f"{self.name}: its rows unpack to more than {8 * MAX_ROW_BYTES >> 20} MB each, the limit")
         return max(longest, 1)
 
+    def _repeats_text(self, column: int, metadata: pq.FileMetaData) -> bool:
+        """Such text stays coded, which is quicker, and keeps one long cell from being copied into every row."""
+        if self._types[column] not in (pa.string(), pa.large_string(), pa.binary()) or not metadata.num_row_groups:
+            return False
+        chunk = metadata.row_group(0).column(self._leaves[column])
+        return chunk.has_dictionary_page and not 8 <= chunk.total_uncompressed_size / max(chunk.num_values, 1) <= 100
+
+    def _refuse_long_text(self, column: pa.DictionaryArray) -> None:
+        if (pc.max(pc.binary_length(column.dictionary)).as_py() or 0) > _LONGEST_CELL:
+            raise InputError(f"{self.name}: a cell is longer than {_LONGEST_CELL >> 10} kB, the limit for Parquet")
+
     @contextmanager
-    def _opened(self) -> Iterator[pq.ParquetFile]:
+    def _opened(self, coded: list[int] | None = None) -> Iterator[pq.ParquetFile]:
         with self._explained(), open_binary(self.name) if is_remote(self.name) else pa.OSFile(self.name) as file:
-            yield pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+            yield pq.ParquetFile(
+                file, read_dictionary=coded, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
+            )
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -53,7 +53,7 @@ class TimeReader:
         self._file, self._decide_order = file, decide_order
         self._zone = None if settings.timezone == "UTC" else ZoneInfo(settings.timezone)
         setting = settings.time_format or ""
-        self._pattern = setting if "%" in setting else None
+        self._pattern = settings.time_pattern
         self.order = self._set_order = setting if setting in ORDERS else None
         self._numbers = NumberReader(file, settings)
         self._counting = None if self._pattern else number_format(sample)

@@ -35,19 +35,16 @@ _ZONE = rf"(?: *(?:UTC|GMT)? ?{_OFFSET})?(?: *[\[(]?{_ZONE_NAME}[\])]?)?"
 _SECONDS = r"(?P<second>00?)(?:[.,:](?P<fraction>0+))?"
 _CLOCK = rf"(?P<hour>00?)(?:[:.h-](?P<minute>00?)(?:[:.-]{_SECONDS})?|(?={_SPACE}*[ap]m))(?:{_SPACE}*{_HALF})?"
 _THEN_CLOCK = rf"(?:(?:,?{_SPACE}+(?:- |at )?|[T_:-]){_CLOCK})?{_ZONE}"
-_KNOWN = [
-    re.compile(pattern.encode(), re.IGNORECASE)
-    for pattern in (
-        rf"(?P<year>0000)[-/.] ?(?:(?P<month>00?)|{_NAME})[-/.] ?(?P<day>00?)\.?{_THEN_CLOCK}",
-        rf"(?P<year>0000)年(?P<month>00?)月(?P<day>00?)日{_THEN_CLOCK}",
-        rf"{_WEEKDAY}(?P<day>00?)(?P<loose>[-/.]) ?(?P<month>00?)[-/.] ?(?P<year>0000|00)\.?{_THEN_CLOCK}",
-        rf"{_WEEKDAY}(?P<day>00?)[-/. ]*{_NAME}[-/, ]*(?P<year>0000|00){_THEN_CLOCK}",
-        rf"{_WEEKDAY}{_NAME}[-/ ]+(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00){_THEN_CLOCK}",
-        rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
-        rf"(?P<year>0000)(?P<month>00)(?P<day>00)(?:[T_ -]?(?P<hour>00):?(?P<minute>00)(?::?{_SECONDS})?{_ZONE})?",
-    )
-]
-_CLOCK_ALONE = re.compile(f"(?=0+:){_CLOCK}{_ZONE}".encode(), re.IGNORECASE)
+_KNOWN = (
+    rf"(?P<year>0000)[-/.] ?(?:(?P<month>00?)|{_NAME})[-/.] ?(?P<day>00?)\.?{_THEN_CLOCK}",
+    rf"(?P<year>0000)年(?P<month>00?)月(?P<day>00?)日{_THEN_CLOCK}",
+    rf"{_WEEKDAY}(?P<day>00?)(?P<loose>[-/.]) ?(?P<month>00?)[-/.] ?(?P<year>0000|00)\.?{_THEN_CLOCK}",
+    rf"{_WEEKDAY}(?P<day>00?)[-/. ]*{_NAME}[-/, ]*(?P<year>0000|00){_THEN_CLOCK}",
+    rf"{_WEEKDAY}{_NAME}[-/ ]+(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00){_THEN_CLOCK}",
+    rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
+    rf"(?P<year>0000)(?P<month>00)(?P<day>00)(?:[T_ -]?(?P<hour>00):?(?P<minute>00)(?::?{_SECONDS})?{_ZONE})?",
+)
+_CLOCK_ALONE = f"(?=0+:){_CLOCK}{_ZONE}"
 _DIRECTIVES = {
     **{"Y": "(?P<year>0000)", "y": "(?P<year>00)", "m": "(?P<month>00?)", "b": _NAME, "B": _NAME},
     **{"d": "(?P<day>00?)", "e": " ?(?P<day>00?)", "j": "(?P<yearday>0{1,3})", "a": "[a-z]+", "A": "[a-z]+"},
@@ -72,7 +69,7 @@ class Shape(NamedTuple):
 @lru_cache(maxsize=4096)
 def parse_shape(shape: bytes, pattern: str | None = None) -> Shape | None:
     """The fields of a shape, by a `strptime` pattern or else by the known forms."""
-    for form in [compile_pattern(pattern)] if pattern else _KNOWN:
+    for form in [compile_pattern(pattern)] if pattern else map(_compiled, _KNOWN):
         if len(shape) <= _LONGEST and (found := form.fullmatch(shape)):
             words = {key: text.decode(errors="replace") for key, text in found.groupdict().items() if text}
             month = _month(words["name"]) if "name" in words else 0
@@ -98,7 +95,7 @@ def compile_pattern(pattern: str) -> re.Pattern[bytes]:
         text = re.escape(literal.encode().translate(ZERO_DIGITS).decode())
         parts.append(f"{_SPACE}+" if space else text or directives[directive])
     try:
-        form = re.compile("".join(parts).encode(), re.IGNORECASE)
+        form = _compiled("".join(parts))
     except re.error:
         raise InputError(f"time_format {pattern!r} gives one part of the time twice") from None
     fields = form.groupindex.keys()
@@ -117,7 +114,13 @@ def kind_of(text: str, pattern: str | None = None) -> str:
     )
     if found:
         return "stamp" if "hour" in found.spans else "date"
-    return "clock" if _CLOCK_ALONE.fullmatch(shape) else ""
+    return "clock" if _compiled(_CLOCK_ALONE).fullmatch(shape) else ""
+
+
+@lru_cache(maxsize=32)
+def _compiled(form: str) -> re.Pattern[bytes]:
+    """On first use, since the plant file's reader imports this module and must start quickly."""
+    return re.compile(form.encode(), re.IGNORECASE)
 
 
 def _month(name: str) -> int | None:
