@@ -53,7 +53,10 @@ def table(
     rows = iter(rows)
     for row in islice(rows, most):
         grid.add_row(*map(_text, row))
-    _console().print(grid)
+    console = _console()
+    with console.capture() as captured:
+        console.print(grid)
+    console.file.write(re.sub(r" +$", "", captured.get(), flags=re.MULTILINE))
     if hidden := sum(1 for _ in rows):
         say(f"... and {hidden:,} more")
 

@@ -6,12 +6,27 @@ from dataclasses import dataclass
 from stagewatch.charts.alarms import Alarm
 from stagewatch.charts.times import parse_instant
 
+SETTLING_STEPS = 10
+
+
+def refines(diagnosis: Alarm, update: Alarm, age_steps: int) -> bool:
+    """Whether a record this long after the alarm replaces the diagnosis that stands for its episode.
+
+    That is the one of ten steps after the alarm, since later updates that name other sensors mostly name effects.
+    """
+    return update.event == "updated" and (age_steps <= SETTLING_STEPS or blamed(update) == blamed(diagnosis))
+
+
+def blamed(alarm: Alarm) -> list[str]:
+    return [variable.name for variable in alarm.variables]
+
 
 @dataclass
 class Episode:
-    """`raised` is its first record, and `latest` its last so far. `labelled` says that it began within a label."""
+    """Its first record, the one that stands for it, and its last so far. `labelled`: it began within a label."""
 
     raised: Alarm
+    diagnosis: Alarm
     latest: Alarm
     raised_ms: int
     latest_ms: int
@@ -27,27 +42,29 @@ class Episode:
 
 
 class Episodes:
-    """The open episodes, the first few of all, and counts of the rest by their last diagnosis."""
+    """The open episodes, the first `keep` of each category, and counts of all."""
 
-    def __init__(self, keep: int) -> None:
+    def __init__(self, period_ms: int, keep: int) -> None:
         self.open: dict[str, Episode] = {}
-        self.first: list[Episode] = []
+        self.first: dict[str, list[Episode]] = {"process": [], "data": []}
         self.by_line: Counter[tuple[str, str]] = Counter()
-        self._keep = keep
+        self._period, self._keep = period_ms, keep
         self._faults: Counter[str] = Counter()
         self._stages: Counter[str] = Counter()
 
     def add(self, alarm: Alarm) -> Episode:
         time = parse_instant(alarm.time)
         if episode := self.open.get(alarm.id):
-            self._count(episode.latest, -1)
+            self._count(episode.diagnosis, -1)
+            if refines(episode.diagnosis, alarm, (time - episode.raised_ms) // self._period):
+                episode.diagnosis = alarm
             episode.latest, episode.latest_ms = alarm, time
         else:
-            episode = self.open[alarm.id] = Episode(alarm, alarm, time, time)
+            episode = self.open[alarm.id] = Episode(alarm, alarm, alarm, time, time)
             self.by_line[alarm.line, alarm.category] += 1
-            if len(self.first) < self._keep:
-                self.first.append(episode)
-        self._count(alarm, 1)
+            if len(self.first[alarm.category]) < self._keep:
+                self.first[alarm.category].append(episode)
+        self._count(episode.diagnosis, 1)
         if not episode.is_open:
             del self.open[alarm.id]
         return episode

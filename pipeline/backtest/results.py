@@ -12,12 +12,12 @@ from stagewatch.charts.monitor.results import Result
 from stagewatch.charts.times import format_instant
 from stagewatch.pipeline.backtest.episodes import Episodes
 from stagewatch.pipeline.backtest.scores import ScoresWriter
+from stagewatch.pipeline.backtest.screen import SHOWN_EPISODES
 from stagewatch.pipeline.backtest.summary import LineSummary, Summary, Unused
 from stagewatch.pipeline.backtest.verdict import Judge
 from stagewatch.pipeline.labels import Label
 from stagewatch.transforms.archives.tally import Tally
 
-SHOWN_EPISODES = 20
 _DAY_MS = 86_400_000
 
 
@@ -35,8 +35,8 @@ class Results:
     """Writes alarms.jsonl and scores.parquet into `folder`. They are complete once `files` has closed."""
 
     def __init__(self, folder: Path, model: PlantModel, labels: Sequence[Label] | None, files: ExitStack) -> None:
-        self.episodes = Episodes(keep=SHOWN_EPISODES)
         self._model, self._period = model, model.layout.period_ms
+        self.episodes = Episodes(self._period, keep=SHOWN_EPISODES)
         self._judge = Judge(labels, self._period, model.settings.false_alarm_every_ms)
         self._lines: dict[str, _Counts] = {}
         charts = next(iter(model.lines.values())).chart_names

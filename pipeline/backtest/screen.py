@@ -5,12 +5,14 @@ from stagewatch.pipeline.backtest import sentences
 from stagewatch.pipeline.backtest.episodes import Episode
 from stagewatch.pipeline.backtest.summary import LabelResult, Summary
 
+SHOWN_EPISODES = 15
 _SHOWN_LABELS = 25
 
 
-def show_backtest(summary: Summary, first: list[Episode]) -> None:
+def show_backtest(summary: Summary, kept: dict[str, list[Episode]]) -> None:
     """Print the first episodes, each label's outcome, what was not used, and last the verdict."""
     several = len(summary.lines) > 1
+    first = (kept["process"] + kept["data"])[:SHOWN_EPISODES]
     if first:
         _show_episodes(first, several)
         if hidden := summary.process_episodes + summary.data_episodes - len(first):
@@ -33,7 +35,7 @@ def _show_episodes(episodes: list[Episode], several: bool) -> None:
             *[episode.raised.line] * several,
             terminal.clock(episode.raised.time),
             "open" if episode.is_open else sentences.span((episode.latest_ms - episode.raised_ms) / 1000),
-            episode.latest.message,
+            episode.diagnosis.message,
         ]
         for episode in sorted(episodes, key=lambda episode: (episode.raised.line, episode.raised_ms))
     )
@@ -48,14 +50,19 @@ def _show_labels(faults: list[LabelResult], several: bool) -> None:
         [
             *[fault.line] * several,
             fault.description or terminal.clock(fault.start),
-            " or ".join(fault.stages),
             sentences.outcome(fault),
             "" if fault.delay_seconds is None else sentences.span(fault.delay_seconds),
-            terminal.fault_name(fault.named_fault or "")
-            + f": {terminal.listed(fault.named_variables, 2)}" * bool(fault.named_variables),
-            fault.named_stage or "",
+            _named(fault),
+            f"{fault.named_stage}, not {' or '.join(fault.stages)}"
+            if fault.right_stage is False
+            else fault.named_stage or "",
         ]
         for fault in faults
     )
-    headers = [*["line"] * several, "labelled fault", "true stage", "outcome", "after", "diagnosed as", "in stage"]
+    headers = [*["line"] * several, "labelled fault", "outcome", "after", "diagnosed as", "in stage"]
     terminal.table(headers, rows, right=["after"], most=_SHOWN_LABELS)
+
+
+def _named(fault: LabelResult) -> str:
+    parts = terminal.fault_name(fault.named_fault or ""), terminal.listed(fault.named_variables, 2)
+    return ": ".join(filter(None, parts))

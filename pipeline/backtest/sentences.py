@@ -35,7 +35,8 @@ def faults_sentence(verdict: Verdict) -> str:
         found += f", with a {'median ' * (verdict.found > 1)}delay of {span(verdict.median_delay_seconds)}"
     if verdict.with_stage:
         found += f"; the right stage in {verdict.right_stage:,} of {verdict.with_stage:,}"
-    return f"{found}.{outside}"
+    flagged = f" On average {percent(verdict.mean_signal_share or 0)} of a fault's steps were flagged."
+    return f"{found}.{flagged}{outside}"
 
 
 def budget_sentence(summary: Summary) -> str:
@@ -72,3 +73,10 @@ def failures_first(faults: list[LabelResult]) -> list[LabelResult]:
         faults,
         key=lambda fault: ("missed", "found", "no_data").index(fault.outcome) * 2 + (fault.right_stage is not False),
     )
+
+
+def percent(share: float) -> str:
+    """Rounded, but never to 0% or 100%."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "99.9%"
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.9 < share < 1 else f"{share:.0%}"

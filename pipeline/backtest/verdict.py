@@ -12,11 +12,11 @@ from stagewatch.charts.alarms import Alarm
 from stagewatch.charts.arrays import Flags
 from stagewatch.charts.monitor.results import Result
 from stagewatch.charts.times import format_instant, nearest_step, parse_instant
-from stagewatch.pipeline.backtest.episodes import Episode
+from stagewatch.pipeline.backtest.episodes import SETTLING_STEPS, Episode
 from stagewatch.pipeline.backtest.summary import Budget, LabelResult, Verdict
 from stagewatch.pipeline.labels import Label
 
-GRACE_STEPS = 10  # an alarm may follow a label's end by this much, and a diagnosis has this long to settle
+GRACE_STEPS = 10  # an alarm may follow a label's end by this much, and an onset precede its start
 _SIGNIFICANCE = 0.05
 
 
@@ -63,7 +63,7 @@ class Judge:
     def add_record(self, episode: Episode) -> None:
         """Take in the episode's latest record."""
         alarm, step = episode.latest, episode.latest_ms // self._period
-        cases = self._near(alarm.line, step - GRACE_STEPS, step)
+        cases = self._near(alarm.line, step - SETTLING_STEPS, step)
         for case in cases:
             covered = step <= case.last + GRACE_STEPS
             if covered and alarm.event == "raised":
@@ -74,7 +74,7 @@ class Judge:
                 case.result.episode = alarm.id
                 case.result.delay_seconds = (step - case.first) * self._period / 1000
         for case in cases:
-            if case.result.episode == alarm.id and step <= case.found_at + GRACE_STEPS:
+            if case.result.episode == alarm.id and step <= case.found_at + SETTLING_STEPS:
                 self._diagnose(case, alarm, [other for other in cases if other is not case])
         self._unlabelled += alarm.event == "raised" and episode.is_process and not episode.labelled
 

@@ -31,7 +31,7 @@ class ClipFile:
 
     def add(self, clip: Clip) -> None:
         for sensor, trace in clip.traces.items():
-            self._waiting.append((clip.raised.id, clip.raised.line, sensor, trace))
+            self._waiting.append((clip.diagnosis.id, clip.diagnosis.line, sensor, trace))
             self._rows += len(trace.steps)
         if self._rows >= _GROUP_ROWS:
             self._flush()

@@ -10,18 +10,23 @@ from stagewatch.charts.arrays import Floats
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.monitor.results import Explanation, Result
 from stagewatch.charts.times import parse_instant
+from stagewatch.pipeline.backtest.episodes import blamed, refines
 from stagewatch.pipeline.report.traces import Trace, Window
 
 CONTEXT_STEPS = 60  # shown before an onset and after an episode
 SENSORS_A_RECORD = 4
-_MOST_RECORDS = 8
-_MOST_TRACES = 40
+_MOST_RECORDS = 12
+_MOST_TRACES = 60
 
 
 @dataclass
 class Clip:
-    """`records` holds the first few diagnoses and the last; `peak` is the highest multiple of a chart's limit."""
+    """`diagnosis` stands for the episode, and `peak` is the highest multiple of a chart's limit.
 
+    records: that one, the first and the last, and a few between that name other sensors than the one before.
+    """
+
+    diagnosis: Alarm
     first_step: int
     labelled: bool
     records: list[tuple[Alarm, Explanation | None]] = field(default_factory=list)
@@ -30,13 +35,18 @@ class Clip:
     peak: float = 0.0
     traces: dict[str, Trace] = field(default_factory=dict)
 
-    @property
-    def raised(self) -> Alarm:
-        return self.records[0][0]
-
-    @property
-    def latest(self) -> Alarm:
-        return self.records[-1][0]
+    def add(self, alarm: Alarm, step: int, explanation: Explanation | None) -> None:
+        self.diagnoses += 1
+        if refines(self.diagnosis, alarm, step - self.first_step):
+            self.diagnosis = alarm
+        if len(self.records) > 1:
+            (before, _), (last, _) = self.records[-2:]
+            spare = len(self.records) >= _MOST_RECORDS or blamed(last) == blamed(before)
+            if spare and last is not self.diagnosis:
+                self.records.pop()
+            elif len(self.records) > _MOST_RECORDS:
+                del self.records[-2]
+        self.records.append((alarm, explanation))
 
 
 class Clipper:
@@ -55,7 +65,7 @@ class Clipper:
         explanations = {(found.id, found.time_step): found for found in evidence.explanations}
         for alarm in result.alarms:
             step = self._step(alarm.time)
-            clip = self._clips.setdefault(alarm.id, Clip(step, alarm.id in labelled))
+            clip = self._clips.setdefault(alarm.id, Clip(alarm, step, alarm.id in labelled))
             if alarm.event == "cleared":
                 clip.cleared_step = step
             else:
@@ -76,21 +86,20 @@ class Clipper:
         return parse_instant(instant) // self._layout.period_ms
 
     def _record(self, clip: Clip, alarm: Alarm, explanation: Explanation | None, keep: int) -> None:
-        clip.records[_MOST_RECORDS - 1 :] = [(alarm, explanation)]
-        clip.diagnoses += 1
+        step, onsets = self._step(alarm.time), {variable.name: variable.onset for variable in alarm.variables}
+        clip.add(alarm, step, explanation)
         if len(clip.traces) >= _MOST_TRACES:
             wanted = {name for record, _ in clip.records for name in shown_sensors(record, self._layout)}
             clip.traces = {name: trace for name, trace in clip.traces.items() if name in wanted}
-        step, onsets = self._step(alarm.time), {variable.name: variable.onset for variable in alarm.variables}
         for name in shown_sensors(alarm, self._layout):
             if name not in clip.traces:
-                onset = min(self._step(onsets.get(name, alarm.onset)), self._step(alarm.onset))
+                onset = self._step(onsets.get(name, alarm.onset))
                 column = [sensor.name for sensor in self._layout.sensors].index(name)
                 clip.traces[name] = Trace(column, max(onset - CONTEXT_STEPS, step - keep))
                 clip.traces[name].add(self._recent, step)
 
     def _measure(self, clip: Clip, result: Result) -> None:
-        if clip.raised.category == "process":
+        if clip.diagnosis.category == "process":
             last = result.steps[-1] if clip.cleared_step is None else clip.cleared_step
             start, end = np.searchsorted(result.steps, [clip.first_step, last + 1])
             ratios = result.statistics[start:end] / self._limits
@@ -100,7 +109,5 @@ class Clipper:
 def shown_sensors(alarm: Alarm, layout: Layout) -> list[str]:
     """The sensors to plot for a record: those it blames, or else the first of its stages'."""
     stages = {stage.name for stage in alarm.stages}
-    names = [variable.name for variable in alarm.variables]
-    return (names or [s.name for stage in layout.stages if stage.name in stages for s in stage.sensors])[
-        :SENSORS_A_RECORD
-    ]
+    names = blamed(alarm) or [s.name for stage in layout.stages if stage.name in stages for s in stage.sensors]
+    return names[:SENSORS_A_RECORD]

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from stagewatch.charts.model import PlantModel
 from stagewatch.charts.monitor.results import Result
 from stagewatch.pipeline.report import payload
@@ -16,13 +18,17 @@ from stagewatch.pipeline.report.timeline import Timeline
 DAY_MS = 86_400_000
 # The plotting library takes half of the page's 10 MB, and these most of the rest.
 TIMELINE_CELLS = 400_000
+SENSOR_LIMIT = 5.0  # the standardised residual from which a sensor's row of the heat map is coloured
 _ROW_BYTES = 700_000
 _DETAIL_BYTES = 1_800_000
 _RECENT_CELLS = 500_000
 
 
 class Gatherer:
-    """`rows` and `details` hold the JSON of the episodes that matter most. The counters cover all episodes."""
+    """`rows` and `details` hold the JSON of the episodes that matter most. The counters cover all episodes.
+
+    timelines: as multiples of the limit, each chart, each stage under its highest chart, and perhaps each sensor.
+    """
 
     def __init__(self, model: PlantModel, clip_path: Path) -> None:
         self.model, self.layout = model, model.layout
@@ -36,24 +42,28 @@ class Gatherer:
         self.traced: set[str] = set()
         self.strongest: Clip | None = None
         self._sensors = len(self.layout.sensors)
+        self.by_sensor_too = len(self.layout.stages) == 1  # a heat map of one stage would not say where
+        self._width = len(self.charts) + len(self.layout.stages) + self._sensors * self.by_sensor_too
         self._clippers: dict[str, Clipper] = {}
         self._file = ClipFile(clip_path, self.layout.period_ms)
 
     @property
     def buckets(self) -> int:
         """How many buckets of time a line's share of the page holds."""
-        width = len(self.charts) + len(self.layout.stages)
-        return min(4096, max(64, TIMELINE_CELLS // (width * len(self.timelines))))
+        return min(4096, max(64, TIMELINE_CELLS // (self._width * len(self.timelines))))
 
     def add(self, line: str, result: Result, labelled: Collection[str]) -> None:
         if not len(result.steps):
             return
         assert result.evidence is not None
+        limits = self.model.for_line(line).limits.astype(np.float32)
         if line not in self.timelines:
-            limits = self.model.for_line(line).limits
-            self.timelines[line] = Timeline(limits, len(self.layout.stages))
+            self.timelines[line] = Timeline(self._width)
             self._clippers[line] = Clipper(self.layout, limits)
-        self.timelines[line].add(result.steps, result.statistics, result.stage_scores, self.buckets)
+        ratios = [result.statistics / limits, np.fmax.reduce(result.stage_scores / limits[:, None], axis=1)]
+        if self.by_sensor_too:
+            ratios.append(np.abs(result.evidence.residuals) / SENSOR_LIMIT)
+        self.timelines[line].add(result.steps, np.hstack(ratios), self.buckets)
         self.quality.add(result.evidence.values, result.evidence.residuals, result.alarm)
         keep = min(200, max(32, _RECENT_CELLS // (self._sensors * len(self.timelines))))
         for clip in self._clippers[line].add(result, labelled, keep):
@@ -67,7 +77,7 @@ class Gatherer:
 
     def _keep(self, clip: Clip) -> None:
         self._file.add(clip)
-        alarm = clip.latest
+        alarm = clip.diagnosis
         self.by_day[clip.first_step * self.layout.period_ms // DAY_MS, alarm.category] += 1
         self.by_stage.update((stage.name, alarm.category) for stage in alarm.stages[:1])
         self.by_sensor.update((variable.name, alarm.category) for variable in alarm.variables)

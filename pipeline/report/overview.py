@@ -59,7 +59,7 @@ def cautions(summary: Summary) -> list[str]:
     unwatched = summary.steps - sum(line.watched_steps for line in summary.lines)
     if unwatched > 0.2 * summary.steps:
         found.append(
-            f"{percent(unwatched / summary.steps)} of the steps were not watched: "
+            f"{sentences.percent(unwatched / summary.steps)} of the steps were not watched: "
             "the plant was stopped, or readings were missing."
         )
     if rows := sum(summary.unused.rows.values()):
@@ -76,7 +76,7 @@ def tiles(summary: Summary) -> list[Tile]:
     kinds = f"{summary.process_episodes:,} process, {summary.data_episodes:,} data{still_open}"
     every, watched = sentences.budget_period(summary), sentences.span(budget.healthy_seconds)
     allowed = sentences.amount(budget.allowed)
-    in_alarm = percent(sum(line.alarm_steps for line in summary.lines) / summary.steps)
+    in_alarm = sentences.percent(sum(line.alarm_steps for line in summary.lines) / summary.steps)
     load = Tile(
         "Alarm load" + " a line" * (len(summary.lines) > 1),
         f"{sentences.amount(summary.episodes_per_day)} a day",
@@ -92,7 +92,7 @@ def tiles(summary: Summary) -> list[Tile]:
     delay = verdict.median_delay_seconds
     found = f"{verdict.missed:,} missed" + ("" if delay is None else f"; median delay {sentences.span(delay)}")
     wrong = sum(fault.right_stage is False for fault in verdict.faults)
-    placed = f"{wrong:,} in a wrong stage, {verdict.with_stage - verdict.right_stage - wrong:,} missed"
+    placed = f"{wrong:,} in another stage, of the labels that name one"
     judged = verdict.found + verdict.missed
     return [
         first,
@@ -119,9 +119,9 @@ def card(stage: Stage, gathered: Gatherer) -> Card:
     return Card(
         "process" if process else "data",
         round(15 + 55 * process / most),
-        f"{process:,} process, {data:,} data"
+        f"{counted(process, 'episode')} + {data:,} data"
         if process and data
-        else counted(process + data, f"{'process' if process else 'data'} episode"),
+        else counted(process + data, "episode" if process else "data episode"),
         listed(blamed, 4) or "all its sensors",
     )
 
@@ -144,10 +144,3 @@ def sensor_rows(gathered: Gatherer, tally: Tally) -> list[SensorRow]:
         )
     ]
     return sorted(rows, key=lambda row: not (row.is_sparse or row.is_misfit or row.bad or row.stuck))
-
-
-def percent(share: float) -> str:
-    """Rounded, but never to 0% or 100%."""
-    if 0 < share < 0.001 or 0.999 < share < 1:
-        return "under 0.1%" if share < 0.5 else "99.9%"
-    return f"{share:.1%}" if 0 < share < 0.1 or 0.9 < share < 1 else f"{share:.0%}"

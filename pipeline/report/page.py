@@ -17,10 +17,10 @@ from stagewatch.charts.model import PlantModel
 from stagewatch.charts.times import parse_instant
 from stagewatch.pipeline import terminal
 from stagewatch.pipeline.backtest import sentences
+from stagewatch.pipeline.backtest.episodes import SETTLING_STEPS
 from stagewatch.pipeline.backtest.summary import LabelResult, Summary
-from stagewatch.pipeline.backtest.verdict import GRACE_STEPS
 from stagewatch.pipeline.report import flow, overview, payload
-from stagewatch.pipeline.report.gather import DAY_MS, TIMELINE_CELLS, Gatherer
+from stagewatch.pipeline.report.gather import DAY_MS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
 from stagewatch.transforms.archives.tally import Tally
 
 _SCRIPTS = ("common.js", "timeline.js", "episode.js", "tables.js")
@@ -45,7 +45,7 @@ def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
         version=version("stagewatch"),
         summary=summary,
         headline=overview.headline(summary),
-        strongest=gathered.strongest and gathered.strongest.latest,
+        strongest=gathered.strongest and gathered.strongest.diagnosis,
         cautions=overview.cautions(summary),
         tiles=overview.tiles(summary),
         flow=plan,
@@ -54,7 +54,7 @@ def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
         lines_drawn=len(data["timelines"]),
         episodes_listed=len(data["episodes"]),
         faults=faults,
-        grace=GRACE_STEPS,
+        settling=SETTLING_STEPS,
         load=data["load"] and data["load"]["each"],
         sensors=overview.sensor_rows(gathered, tally)[:_MOST_SENSORS],
         sensor_count=len(gathered.layout.sensors),
@@ -75,7 +75,7 @@ def _template() -> jinja2.Template:
         "listed": terminal.listed,
         "number": "{:,}".format,
         "outcome": sentences.outcome,
-        "percent": overview.percent,
+        "percent": sentences.percent,
         "span": sentences.span,
     }
     return environment.from_string(_asset("report.html"))
@@ -93,6 +93,8 @@ def _data(gathered: Gatherer, summary: Summary, faults: list[LabelResult]) -> di
             for sensor in stage.sensors
             if sensor.name in gathered.traced
         ],
+        "rowSensors": [sensor.name for sensor in layout.sensors] if gathered.by_sensor_too else [],
+        "sensorLimit": SENSOR_LIMIT,
         "lineCount": len(summary.lines),
         "timelines": list(_timelines(gathered, summary)),
         "judged": summary.labels is not None,

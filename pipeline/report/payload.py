@@ -11,11 +11,13 @@ from stagewatch.charts.arrays import Floats, Ints
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.monitor.results import Explanation
 from stagewatch.charts.times import parse_instant
+from stagewatch.pipeline.backtest.episodes import blamed
 from stagewatch.pipeline.report.clips import Clip, shown_sensors
 from stagewatch.pipeline.report.timeline import Timeline
 from stagewatch.pipeline.report.traces import WHOLE_ROWS, Trace
 
 _MOST_VARIABLES = 12
+_MOST_TRACES = 12
 _FOOTPRINT_STEPS = 200
 _CODES_AN_OCTAVE = 512
 _CODE_OF_LIMIT = 8192
@@ -41,7 +43,7 @@ def timeline_entry(line: str, timeline: Timeline, period_ms: int) -> bytes:
 
 
 def episode_row(clip: Clip, layout: Layout) -> bytes:
-    alarm = clip.latest
+    alarm = clip.diagnosis
     return encode(
         {
             "id": alarm.id,
@@ -56,15 +58,28 @@ def episode_row(clip: Clip, layout: Layout) -> bytes:
             "stages": [stage.name for stage in alarm.stages[:_MOST_VARIABLES]],
             "sensors": [variable.name for variable in alarm.variables[:_MOST_VARIABLES]],
             "message": alarm.message,
+            "joined": _joined(clip),
         }
     )
 
 
+def _joined(clip: Clip) -> list[tuple[int, str, str]]:
+    """The time, stage and name of the first new sensor in each later record that names one."""
+    known, found = set(blamed(clip.diagnosis)), []
+    for alarm, _ in clip.records:
+        new = [variable for variable in alarm.variables if variable.name not in known]
+        if new and parse_instant(alarm.time) > parse_instant(clip.diagnosis.time):
+            found.append((parse_instant(alarm.time), new[0].stage, new[0].name))
+            known.update(blamed(alarm))
+    return found
+
+
 def episode_detail(clip: Clip, layout: Layout) -> bytes:
     records = [_record(alarm, explanation, layout) for alarm, explanation in clip.records]
-    shown = dict.fromkeys(name for record in records for name in record["shown"])
+    main = [alarm for alarm, _ in clip.records].index(clip.diagnosis)
+    shown = list(dict.fromkeys(name for r in (records[main], *records) for name in r["shown"]))[:_MOST_TRACES]
     traces = [_trace(name, clip.traces[name]) for name in shown if len(clip.traces[name].steps)]
-    return encode({"records": records, "diagnoses": clip.diagnoses, "traces": traces})
+    return encode({"records": records, "main": main, "diagnoses": clip.diagnoses, "traces": traces})
 
 
 def _record(alarm: Alarm, explanation: Explanation | None, layout: Layout) -> dict[str, Any]:

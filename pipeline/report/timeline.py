@@ -7,25 +7,17 @@ from stagewatch.charts.compiled import kernel
 
 
 class Timeline:
-    """Bucket `key` holds the `2 ** shift` steps from `key << shift`. Buckets without a step take no room.
+    """Bucket `key` holds the `2 ** shift` steps from `key << shift`. Buckets without a step take no room."""
 
-    peaks: (buckets, charts + stages), as multiples of the limit: each chart, then each stage under its highest chart.
-    """
-
-    def __init__(self, limits: Floats, stages: int) -> None:
+    def __init__(self, series: int) -> None:
         self.shift = 0
         self.keys: Ints = np.empty(0, np.int64)
-        self.peaks: Floats = np.empty((0, len(limits) + stages), np.float32)
-        self._limits = np.asarray(limits, np.float32)
+        self.peaks: Floats = np.empty((0, series), np.float32)
 
-    def add(self, steps: Ints, statistics: Floats, stage_scores: Floats, capacity: int) -> None:
-        """Take in later steps: statistics (steps, charts) and stage_scores (steps, charts, stages)."""
+    def add(self, steps: Ints, scores: Floats, capacity: int) -> None:
+        """Take in later steps, with scores (steps, series)."""
         self.keys = np.concatenate([self.keys, steps >> self.shift])
-        ratios = np.empty((len(steps), self.peaks.shape[1]), np.float32)
-        charts = len(self._limits)
-        ratios[:, :charts] = statistics / self._limits
-        ratios[:, charts:] = np.fmax.reduce(stage_scores / self._limits[:, None], axis=1)
-        self.peaks = np.concatenate([self.peaks, ratios])
+        self.peaks = np.ascontiguousarray(np.concatenate([self.peaks, scores], dtype=np.float32))
         self.thin(capacity)
 
     def thin(self, capacity: int) -> None:

@@ -23,14 +23,11 @@ def gappy_steps(rng):
 @given(st.integers(0, 1000), cuts, st.integers(2, 500))
 def test_each_bucket_holds_the_highest_score_of_its_steps(seed, blocks, capacity):
     rng = np.random.default_rng(seed)
-    steps, limits = gappy_steps(rng), np.array([2.0, 8.0])
-    stages = rng.exponential(size=(3000, 2, 3)).astype(np.float32)
-    stages[rng.random(3000) < 0.2] = np.nan
-    statistics = stages.sum(axis=2)
-    timeline = Timeline(limits, 3)
+    steps, ratios = gappy_steps(rng), rng.exponential(size=(3000, 3)).astype(np.float32)
+    ratios[rng.random((3000, 3)) < 0.2] = np.nan
+    timeline = Timeline(3)
     for start, end in blocks:
-        timeline.add(steps[start:end], statistics[start:end], stages[start:end], capacity)
-    ratios = np.c_[statistics / limits, (stages / limits[:, None]).max(axis=1)]
+        timeline.add(steps[start:end], ratios[start:end], capacity)
     assert len(timeline.keys) <= capacity
     assert timeline.keys.tolist() == sorted(set(steps >> timeline.shift))
     expected = [np.fmax.reduce(ratios[steps >> timeline.shift == key]) for key in timeline.keys]
@@ -39,9 +36,9 @@ def test_each_bucket_holds_the_highest_score_of_its_steps(seed, blocks, capacity
 
 def test_rounding_for_the_page_keeps_each_score_on_its_side_of_the_limit():
     scores = np.array([[np.nan], [-1], [0], [0.9999], [1], [1.0001], [np.inf]], np.float32)
-    timeline = Timeline(np.ones(1), 1)
-    timeline.add(np.arange(7), scores, scores[:, :, None], 100)
-    codes = np.frombuffer(b64decode(json.loads(timeline_entry("a", timeline, 1000))["codes"]), "<u2")[::2]
+    timeline = Timeline(1)
+    timeline.add(np.arange(7), scores, 100)
+    codes = np.frombuffer(b64decode(json.loads(timeline_entry("a", timeline, 1000))["codes"]), "<u2")
     assert codes.tolist() == [0, 1, 1, 8192, 8192, 8193, 65_535]
 
 

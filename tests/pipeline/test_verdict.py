@@ -37,7 +37,7 @@ def record(name, event, time, *blamed, line="a", category="process"):
 
 def judged(labels, records, in_alarm=range(0), unwatched=range(0), block=1000):
     """A thousand one-second steps of line `a`, under a budget of one false alarm every 500 s."""
-    judge, episodes = Judge(labels, 1000, 500_000), Episodes(keep=0)
+    judge, episodes = Judge(labels, 1000, 500_000), Episodes(1000, keep=0)
     for steps in np.arange(1000).reshape(-1, block):
         times = {format_instant(step * 1000) for step in steps}
         alarms, flags = [alarm for alarm in records if alarm.time in times], np.isin(steps, in_alarm)

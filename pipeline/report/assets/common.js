@@ -18,6 +18,9 @@ const wrapped = (text) => (text.match(/.{1,70}(\s|$)|.{1,70}/gs) ?? []).map(lite
 const faultName = (fault) => fault.replace("_", " ");
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const digits = (number, most = 3) => (number ?? NaN).toLocaleString("en", { maximumSignificantDigits: most });
+const multiple = (ratio) => (ratio > 1000 ? "over 1,000 ×" : `${digits(ratio, ratio < 1.1 ? 3 : 2)} ×`);
+const some = (names, most) => names.slice(0, most).join(", ") + (names.length > most ? ` +${names.length - most}` : "");
+const byName = (a, b) => a.localeCompare(b, "en", { numeric: true });
 
 // Plotly takes numbers on a time axis for local time, and text as it stands. So times go in as text, in UTC.
 const stamp = (time) => new Date(time).toISOString().replace("T", " ").slice(0, 23);

@@ -64,17 +64,18 @@ function drawSensor(node, episode, record, trace, range) {
   });
 }
 
-// From before the onset to the end of the episode, or, for a long one, as far as every step was kept.
+// All that was kept of the episode, and the part around the record, where single steps can be told apart.
 function ranges(traces, record) {
   const times = traces.map((trace) => unrun(trace.steps).map((step) => step * DATA.period));
   const whole = [Math.min(...times.map((own) => own[0])), Math.max(record.time, ...times.map((own) => own.at(-1)))];
-  const early = Math.max(record.time + 20 * DATA.period, times[0][Math.min(traces[0].whole, 240) - 1]);
-  const start = traces[0].whole < times[0].length ? [times[0][0], Math.min(early, whole[1])] : whole;
-  return { whole, start };
+  if (whole[1] - whole[0] <= 360 * DATA.period) return { whole, start: whole };
+  const from = Math.max(whole[0], Math.min(record.onset, record.time) - 60 * DATA.period);
+  return { whole, start: [from, Math.min(whole[1], record.time + 100 * DATA.period)] };
 }
 
 async function drawSensors(episode, detail, record) {
   const traces = record.shown.map((name) => detail.traces.find((trace) => trace.name === name)).filter(Boolean);
+  $("episode-untraced").hidden = traces.length === record.shown.length;
   $("episode-key").hidden = !traces.length;
   if (!traces.length) return;
   const { whole, start } = ranges(traces, record);
@@ -87,7 +88,7 @@ async function drawSensors(episode, detail, record) {
   });
   const show = (range) => {
     $("episode-range").hidden = range === whole && start === whole;
-    $("episode-range").textContent = range === whole ? "Show the start" : "Show the whole episode";
+    $("episode-range").textContent = range === whole ? "Show the onset" : "Show the whole episode";
     $("episode-range").onclick = () => show(range === whole ? start : whole);
     return Promise.all(nodes.map((node, i) => drawSensor(node, episode, record, traces[i], range)));
   };
@@ -105,7 +106,7 @@ function causeRow(variable) {
 }
 
 function historyItem(episode, detail, record, current) {
-  const text = `${clock(record.time)} ${record.event}: ${faultName(record.fault)} in ${record.stages.join(", ")}`;
+  const text = `${clock(record.time)} ${record.event}: ${faultName(record.fault)} of ${some(record.shown, 3)}`;
   const button = element("button", { className: "link", disabled: record === current, onclick: () => showRecord(episode, detail, record) }, text);
   return element("li", {}, button);
 }
@@ -113,12 +114,17 @@ function historyItem(episode, detail, record, current) {
 function showRecord(episode, detail, record) {
   for (const plot of $("episode-plots").querySelectorAll(".plot")) Plotly.purge(plot);
   $("episode-plots").replaceChildren();
-  $("episode-message").textContent = (record ?? episode).message;
+  const { fault, stages, message, onset } = record ?? episode;
+  const line = DATA.lineCount > 1 ? ` on ${episode.line}` : "";
+  const when = record && record !== detail.records[detail.main] ? `, as ${record.event} at ${clock(record.time)}` : "";
+  $("episode-title").textContent = `Episode ${episode.number}${line}${when}: ${faultName(fault)} in ${stages[0]}`;
+  $("episode-message").textContent = message;
+  $("episode-untraced").hidden = true;
   const facts = [
-    ["Began", clock((record ?? episode).onset)],
+    ["Began", clock(onset)],
     ["Raised", clock(episode.raised)],
     ["Cleared", episode.cleared === null ? "still open at the end" : `${clock(episode.cleared)}, after ${span(episode.cleared - episode.raised)}`],
-    ...(episode.peak ? [["Peak", `${digits(episode.peak, 2)} × the limit`]] : []),
+    ...(episode.peak ? [["Peak", `${multiple(episode.peak)} the limit`]] : []),
   ];
   $("episode-facts").replaceChildren(...facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
   $("episode-more").hidden = !record;
@@ -138,17 +144,16 @@ function showRecord(episode, detail, record) {
   return drawSensors(episode, detail, record);
 }
 
-function openEpisode(id, scroll) {
+// Shows the record of `time`, if that is given, and otherwise the one that stands for the episode.
+function openEpisode(id, scroll, time) {
   const episode = EPISODES.find((other) => other.id === id);
   if (!episode) return null;
   selected = episode;
   const detail = DATA.details[id];
-  const where = `${episode.stages.join(", ")}${DATA.lineCount > 1 ? `, line ${episode.line}` : ""}`;
   $("episode").hidden = false;
   $("episode").className = episode.category;
-  $("episode-title").textContent = `Episode ${episode.number}: ${faultName(episode.fault)} in ${where}`;
   markSelectedRow();
-  const drawn = showRecord(episode, detail, detail?.records.at(-1));
+  const drawn = showRecord(episode, detail, detail?.records.find((record) => record.time === time) ?? detail?.records[detail.main]);
   if (scroll) $("episode").scrollIntoView({ block: "nearest" });
   return Promise.all([drawn, scroll && drawTimelines()]);
 }

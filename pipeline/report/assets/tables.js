@@ -1,7 +1,7 @@
 // The table of episodes with its filter, sorting for every table, and the start of the page.
 
 const EPISODES = DATA.episodes.map((episode, rank) => ({ ...episode, rank }));
-EPISODES.sort((a, b) => a.line.localeCompare(b.line, "en", { numeric: true }) || a.raised - b.raised || a.rank - b.rank);
+EPISODES.sort((a, b) => byName(b.category, a.category) || byName(a.line, b.line) || a.raised - b.raised || a.rank - b.rank);
 EPISODES.forEach((episode, index) => (episode.number = index + 1));
 let stageFilter = null;
 
@@ -22,19 +22,21 @@ function episodeRow(episode) {
   const number = element("button", { className: `mark ${episode.category}`, ariaLabel: `Open episode ${episode.number}` }, String(episode.number));
   return element("tr", { onclick: () => openEpisode(episode.id, true) },
     cell(number, episode.number),
-    DATA.lineCount > 1 && cell(episode.line),
+    DATA.lineCount > 1 && cell(episode.line, undefined, "name"),
     cell(clock(episode.raised), episode.raised, "tight"),
     cell(episode.cleared === null ? "open" : span(lasted), lasted, "number"),
-    cell(episode.stages.join(", ")),
+    cell(some(episode.stages, 1), undefined, "name"),
     cell(faultName(episode.fault), undefined, "tight"),
-    cell(episode.sensors.slice(0, 3).join(", ") + (episode.sensors.length > 3 ? ", …" : "")),
-    cell(episode.peak ? `${digits(episode.peak, 2)} ×` : "", episode.peak, "number"),
+    cell(some(episode.sensors, 3), undefined, "name"),
+    cell(episode.peak ? multiple(episode.peak) : "", episode.peak, "number"),
     DATA.judged && cell(judgement(episode), undefined, judgement(episode) === "false alarm" ? "tight bad" : "tight"),
   );
 }
 
 function markSelectedRow() {
   for (const episode of EPISODES) episode.row.classList.toggle("selected", episode === selected);
+  const [box, top] = [$("episodes").parentNode, selected.row.offsetTop];
+  if (top < box.scrollTop + 30 || top > box.scrollTop + box.clientHeight - 30) box.scrollTop = top - box.clientHeight / 2;
 }
 
 function applyFilter() {
@@ -52,7 +54,7 @@ function makeSortable(table) {
     header.onclick = () => {
       const direction = header.ariaSort === "ascending" ? -1 : 1;
       for (const other of headers) other.ariaSort = other !== header ? null : direction > 0 ? "ascending" : "descending";
-      const compare = (a, b) => (a.dataset.key === undefined ? a.textContent.localeCompare(b.textContent, "en", { numeric: true }) : a.dataset.key - b.dataset.key || 0);
+      const compare = (a, b) => (a.dataset.key === undefined ? byName(a.textContent, b.textContent) : a.dataset.key - b.dataset.key || 0);
       table.tBodies[0].append(...[...table.tBodies[0].rows].sort((a, b) => direction * compare(a.cells[column], b.cells[column])));
     };
   });
@@ -61,7 +63,7 @@ function makeSortable(table) {
 function startEpisodes() {
   for (const episode of EPISODES) {
     episode.row = episodeRow(episode);
-    const words = [episode.line, episode.category, clock(episode.raised), faultName(episode.fault), ...episode.stages, ...episode.sensors];
+    const words = [episode.line, episode.category, clock(episode.raised), faultName(episode.fault), ...episode.stages, ...episode.sensors, ...episode.joined.map((joined) => joined[2])];
     episode.searched = [...words, DATA.judged ? judgement(episode) : ""].join(" ").toLowerCase();
   }
   $("episodes").tBodies[0].append(...EPISODES.map((episode) => episode.row));

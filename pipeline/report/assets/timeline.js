@@ -1,7 +1,8 @@
 // The heat map and the charts against their limits. Both show one view: a line, or all lines, and a range of time.
 
 const LINES = new Map(DATA.timelines.map((line) => [line.name, line]));
-const WIDTH = DATA.charts.length + DATA.stages.length;
+const WIDTH = DATA.charts.length + DATA.stages.length + DATA.rowSensors.length;
+const SENSOR_ROWS = 12;
 const OVERVIEW_LINES = 40;
 const OCTAVES = [-2, 5];
 // Lightness falls all the way, and jumps at the limit, so that the scale also reads in grey and to the colour-blind.
@@ -43,60 +44,83 @@ function peaks(line, columns, first, end) {
 
 function shownLines() {
   if (view.line !== null) return [LINES.get(view.line)];
-  return DATA.timelines.slice(0, OVERVIEW_LINES).sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  return DATA.timelines.slice(0, OVERVIEW_LINES).sort((a, b) => byName(a.name, b.name));
 }
 
-function heatRows(columns) {
-  if (view.line === null) return shownLines().map((line) => ({ name: line.name, z: peaks(line, columns, 0, DATA.charts.length) }));
-  const offset = DATA.charts.length;
-  return DATA.stages.map((name, k) => ({ name, z: peaks(LINES.get(view.line), columns, offset + k, offset + k + 1) }));
+// In a plant of one stage, the sensors of the line's most important episodes get rows of their own.
+function rowSensors() {
+  if (view.line === null || !DATA.rowSensors.length) return [];
+  const own = DATA.episodes.filter((episode) => episode.line === view.line);
+  const named = [...own.flatMap((episode) => episode.sensors.slice(0, 3)), ...own.flatMap((episode) => episode.joined.map((joined) => joined[2]))];
+  return [...new Set(named)].slice(0, SENSOR_ROWS);
 }
 
-function labelShapes(rowOf, rows, columns) {
+// A row shows the highest of a line's series from `first` up to `end`.
+function heatRows() {
+  const charts = DATA.charts.length;
+  if (view.line === null) return shownLines().map((line) => ({ kind: "line", name: line.name, line, first: 0, end: charts }));
+  const row = (kind, name, first) => ({ kind, name, line: LINES.get(view.line), first, end: first + 1 });
+  return [
+    ...DATA.stages.map((name, k) => row("stage", name, charts + k)),
+    ...rowSensors().map((name) => row("sensor", name, charts + 1 + DATA.rowSensors.indexOf(name))),
+  ];
+}
+
+// The row for something on this line, stage and sensor; -1 if it is not in view.
+function rowFor(rows, line, stage, sensor) {
+  const names = { line, stage, sensor };
+  return rows.findLastIndex((row) => row.line.name === line && row.name === names[row.kind]);
+}
+
+function labelShapes(rows, columns) {
+  const pad = Math.max(DATA.period / 2, (columns.range[1] - columns.range[0]) / 500);
   return DATA.labels.flatMap(([line, start, end, stages]) => {
-    if (view.line !== null && line !== view.line) return [];
-    const named = (view.line === null ? [line] : stages).map((name) => rowOf.get(name)).filter((row) => row !== undefined);
-    const spans = named.length || view.line === null ? named.map((row) => [row, row]) : [[0, rows - 1]];
-    const pad = Math.max(DATA.period / 2, (columns.range[1] - columns.range[0]) / 300);
+    const named = [...new Set([undefined, ...stages].map((stage) => rowFor(rows, line, stage)))].filter((row) => row >= 0);
+    const spans = named.length ? named.map((row) => [row, row]) : line === view.line ? [[0, DATA.stages.length - 1]] : [];
     return spans.map(([top, bottom]) => ({
-      type: "rect", x0: stamp(start - pad), x1: stamp(end + pad), y0: top - 0.44, y1: bottom + 0.44, line: { color: COLOUR.reading, width: 1.5 },
+      type: "rect", x0: stamp(start - pad), x1: stamp(end + pad), y0: top - 0.44, y1: bottom + 0.44, layer: "between", line: { color: COLOUR.reading, width: 1.5 },
     }));
-  }).slice(0, 400);
+  });
 }
 
-function episodeMarks(rowOf) {
-  const rowFor = (episode) => rowOf.get(view.line === null ? episode.line : episode.stages[0]);
-  const marked = filteredEpisodes().filter((e) => (view.line === null || e.line === view.line) && rowFor(e) !== undefined);
-  const inRange = marked.filter((e) => !view.range || (e.raised >= view.range[0] && e.raised <= view.range[1]));
-  const numbered = inRange.length <= 60;
-  inRange.sort((a, b) => (a === selected) - (b === selected) || b.rank - a.rank);
-  return {
-    type: "scatter", mode: numbered ? "markers+text" : "markers", hoverinfo: "text", cliponaxis: false,
-    x: inRange.map((e) => stamp(e.raised)), y: inRange.map(rowFor), customdata: inRange.map((e) => e.id),
-    text: inRange.map((e) => String(e.number)), textfont: { size: 10, color: inRange.map((e) => (e === selected ? "#fff" : COLOUR.ink)) },
-    hovertext: inRange.map((e) => `<b>Episode ${e.number}</b>, ${clock(e.raised)}<br>${wrapped(e.message)}`),
-    marker: {
-      size: inRange.map((e) => (numbered ? 17 + 2 * (e.number > 99) : e === selected ? 11 : 7)),
-      symbol: inRange.map((e) => (e.category === "data" ? "square" : "circle")),
-      color: inRange.map((e) => (e === selected ? COLOUR.ink : "#fff")),
-      line: { width: 1.5, color: inRange.map((e) => (e.category === "data" ? COLOUR.data : COLOUR.ink)) },
-    },
+function marks(rows) {
+  const episodes = filteredEpisodes().sort((a, b) => (a === selected) - (b === selected) || b.rank - a.rank);
+  const seen = ({ row, time }) => row >= 0 && (!view.range || (time >= view.range[0] && time <= view.range[1]));
+  const raised = episodes.map((e) => ({ e, time: e.raised, row: rowFor(rows, e.line, e.stages[0], e.sensors[0]) })).filter(seen);
+  const joined = episodes.flatMap((e) => e.joined.map(([time, stage, sensor]) => ({ e, time, sensor, row: rowFor(rows, e.line, stage, sensor) }))).filter(seen);
+  const points = (list, hover, size, settings, marker) => ({
+    type: "scatter", mode: "markers", hoverinfo: "text", cliponaxis: false, x: list.map(({ time }) => stamp(time)), y: list.map(({ row }) => row),
+    customdata: list.map(({ e, time, sensor }) => [e.id, sensor && time]), hovertext: list.map(hover), ...settings, marker: { size, opacity: 1, color: "#fff", ...marker },
+  });
+  const ofCategory = (category, symbol, most) => {
+    const list = raised.filter(({ e }) => e.category === category);
+    const numbered = list.length <= most;
+    const chosen = (yes, no) => list.map(({ e }) => (e === selected ? yes : no));
+    const hover = ({ e }) => `<b>Episode ${e.number}</b>, ${clock(e.raised)}<br>${wrapped(e.message)}`;
+    const numbers = { mode: "markers+text", text: list.map(({ e }) => String(e.number)), textfont: { size: 10, color: chosen("#fff", COLOUR.ink) } };
+    const line = { width: 1.5, color: chosen("#fff", category === "data" ? COLOUR.data : COLOUR.ink) };
+    return points(list, hover, numbered ? chosen(21, 18) : chosen(11, 6), numbered && numbers, { symbol, color: chosen(COLOUR.ink, "#fff"), line });
   };
+  const further = view.line === null || joined.length > 60 ? [] : joined;
+  $("key-joined").hidden = !further.length;
+  const hover = ({ e, time, sensor }) => `<b>Episode ${e.number}</b>, ${clock(time)}<br>now also names ${literal(sensor)}`;
+  return [points(further, hover, 8, {}, { symbol: "diamond", line: { width: 1, color: COLOUR.ink } }), ofCategory("data", "square", 20), ofCategory("process", "circle", 60)];
 }
 
-function drawHeatMap(columns, left) {
-  const rows = heatRows(columns);
-  const rowOf = new Map(rows.map((row, index) => [row.name, index]));
-  const pitch = Math.max(13, Math.min(rows.length > 1 ? 34 : 60, 460 / rows.length));
+function drawHeatMap(rows, columns, left) {
+  const pitch = Math.max(14, Math.min(rows.length > 1 ? 32 : 48, Math.floor(460 / rows.length)));
+  const z = rows.map((row) => peaks(row.line, columns, row.first, row.end));
+  const score = (row, value) => (row.kind === "sensor" ? `residual of ${digits(2 ** value * DATA.sensorLimit, 2)} σ` : `${multiple(2 ** value)} the limit`);
   const heat = {
-    type: "heatmap", x: columns.edges.map(stamp), y: [...rows.keys(), rows.length].map((row) => row - 0.5), z: rows.map((row) => row.z),
-    text: rows.map((row) => row.z.map((z, i) => `${literal(row.name)}<br>${clock(columns.start + i * columns.width)}: ${digits(2 ** z, 2)} × the limit`)),
+    type: "heatmap", x: columns.edges.map(stamp), y: [...rows.keys(), rows.length].map((row) => row - 0.5), z,
+    text: rows.map((row, k) => z[k].map((value, i) => `${literal(row.name)}<br>${clock(columns.start + i * columns.width)}: ${score(row, value)}`)),
     hoverinfo: "text", hoverongaps: false, zmin: OCTAVES[0], zmax: OCTAVES[1], colorscale: SCALE, showscale: false, ygap: 2,
   };
-  return draw($("heat"), [heat, episodeMarks(rowOf)], {
-    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8, shapes: labelShapes(rowOf, rows.length, columns),
+  const ticktext = rows.map(({ name, kind }) => (kind === "stage" && rows.length > DATA.stages.length ? `<b>${literal(shorten(name, 22))}</b>` : literal(shorten(name, 24))));
+  return draw($("heat"), [heat, ...marks(rows)], {
+    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8, shapes: labelShapes(rows, columns),
     xaxis: timeAxis(columns.range, { showgrid: false }),
-    yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: [...rows.keys()], ticktext: rows.map((row) => `${literal(shorten(row.name, 24))} `), showgrid: false, fixedrange: true }),
+    yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: [...rows.keys()], ticktext, ticks: "", ticklabelstandoff: 10, automargin: true, showgrid: false, fixedrange: true }),
   });
 }
 
@@ -108,7 +132,7 @@ function drawCharts(columns, left) {
     const each = shownLines().map((line) => peaks(line, columns, k, k + 1));
     const highest = each[0].map((_, i) => (each.every((z) => z[i] === null) ? null : 2 ** Math.max(...each.map((z) => z[i] ?? -99))));
     const [y, top] = [k ? `y${k + 1}` : "y", Math.max(2, ...highest)];
-    const ticks = [0.3, 1, 3, 10, 30, 100, 1e3, 1e4, 1e5, 1e6].filter((tick) => top < 40 || Number.isInteger(Math.log10(tick)));
+    const ticks = top < 40 ? [0.3, 1, 3, 10, 30] : [0, 1, 2, 3].map((k) => 10 ** (k * Math.ceil(Math.log10(top) / 4)));
     layout[`yaxis${y.slice(1)}`] = axis({
       type: "log", range: [-0.8, Math.log10(top) + 0.15], domain: [1 - (k + 0.84) / count, 1 - k / count], fixedrange: true,
       tickvals: ticks, ticktext: ticks.map((tick) => (tick === 1 ? "limit" : `${digits(tick)} ×`)),
@@ -124,14 +148,15 @@ function drawCharts(columns, left) {
 }
 
 function drawTimelines() {
-  const names = view.line === null ? shownLines().map((line) => line.name) : DATA.stages;
-  const left = Math.max(64, 16 + 7 * Math.min(24, Math.max(...names.map((name) => name.length))));
+  const rows = heatRows();
+  const left = Math.max(64, 24 + 7 * Math.min(24, Math.max(...rows.map(({ name }) => name.length))));
   const columns = grid(shownLines(), Math.max(200, $("heat").clientWidth - left - 14));
-  const some = shownLines().length < DATA.lineCount ? `the ${shownLines().length} lines with the most episodes` : "all lines";
-  $("heat-note").textContent = view.line === null ? `A row for each of ${some}. Click a row for its stages.` : "";
-  $("charts-note").textContent = view.line === null ? `The highest score of ${some}.` : DATA.lineCount > 1 ? `Line ${view.line}.` : "";
+  const lines = shownLines().length < DATA.lineCount ? `the ${shownLines().length} lines with the most episodes` : "all lines";
+  const sensorNote = rows.at(-1).kind === "sensor" ? `For a sensor, the limit is a residual of ${DATA.sensorLimit} σ.` : "";
+  $("heat-note").textContent = view.line === null ? `These are ${lines}; click one for its stages.` : sensorNote;
+  $("charts-note").textContent = view.line === null ? `The highest score of ${lines}.` : DATA.lineCount > 1 ? `Line ${view.line}.` : "";
   $("whole-run").hidden = !view.range;
-  return Promise.all([drawHeatMap(columns, left), drawCharts(columns, left)]);
+  return Promise.all([drawHeatMap(rows, columns, left), drawCharts(columns, left)]);
 }
 
 function showLine(name) {
@@ -156,7 +181,7 @@ function drawLoad() {
 }
 
 async function startTimelines() {
-  const names = [...LINES.keys()].sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
+  const names = [...LINES.keys()].sort(byName);
   $("line").append(element("option", { line: null }, "all lines"), ...names.map((name) => element("option", { line: name }, name)));
   $("line").onchange = () => showLine($("line").selectedOptions[0].line);
   await Promise.all([showLine(DATA.lineCount > 1 ? null : names[0]), drawLoad()]);
@@ -164,7 +189,7 @@ async function startTimelines() {
   for (const id of ["heat", "charts"]) onZoom($(id), zoom);
   $("whole-run").onclick = () => zoom(null);
   $("heat").on("plotly_click", ({ points: [point] }) => {
-    if (point.customdata) openEpisode(point.customdata, true);
+    if (point.customdata) openEpisode(point.customdata[0], true, point.customdata[1]);
     else if (view.line === null) showLine(shownLines()[point.pointIndex[0]].name);
   });
 }
