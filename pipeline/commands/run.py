@@ -56,9 +56,11 @@ def run(
         return
 
     from stagewatch.pipeline.streaming.logs import start_logging
+
+    start_logging(as_json=log_format is LogFormat.json)  # before Beam is imported, which may log
+
     from stagewatch.pipeline.streaming.run import run_job
 
-    start_logging(as_json=log_format is LogFormat.json)
     run_job(plant, fitted, connection, state, metrics, stop)
 
 

@@ -26,6 +26,7 @@ def start_logging(as_json: bool = False) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json() if as_json else _Plain())
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
+    logging.captureWarnings(True)
     logging.getLogger("stagewatch").setLevel(logging.INFO)
     library = logging.getLogger("kafka")
     library.setLevel(logging.WARNING)

@@ -58,7 +58,7 @@ def test_bad_late_repeated_and_far_off_messages_change_no_alarm(site):
     good = messages(VALUES, "mixer", range(1000))
     future, past = (good[0] | {"time": time} for time in ("2150-01-01T00:00:00Z", "1970-01-01T00:00:00Z"))
     odd = [b"{", good[3], future, good[499], None, good[7] | {"line": "typo"}]
-    site.broker.send(site.topics["mixer"], [past, *good[:500], *odd, *good[500:]])
+    site.broker.send(site.topics["mixer"], [past, *good[:500], *odd, *good[500:]], key=b"a")
     site.send(VALUES, range(1000), stages=["dryer"])
     job = site.start()
     site.settle()
@@ -73,20 +73,20 @@ def test_bad_late_repeated_and_far_off_messages_change_no_alarm(site):
 
 def test_a_silent_stage_is_reported_and_returns_and_a_kill_alters_nothing(site):
     site.configure(alignment={"max_silence": "3s"}, kafka={"checkpoint_every": "1h"})
-    site.send(VALUES, range(200))
-    site.send(VALUES, range(200, 400), stages=["mixer"])
+    site.send(VALUES, range(600))
+    site.send(VALUES, range(600, 800), stages=["mixer"])
     job = site.start()
-    job.wait_for(lambda: [record for record in site.alarms() if record["time"] > format_instant((FIRST + 300) * 1000)])
+    job.wait_for(lambda: [record for record in site.alarms() if record["time"] > format_instant((FIRST + 700) * 1000)])
     job.kill()
     before = site.alarms()
 
     site.configure(alignment={"max_silence": "10min"})
-    site.send(VALUES, range(200, 400), stages=["dryer"])  # a replay from the start would now see these
-    site.send(VALUES, range(400, 1000))
+    site.send(VALUES, range(600, 800), stages=["dryer"])  # a replay from the start would now see these
+    site.send(VALUES, range(800, 1000))
     site.start()
     site.settle()
     gappy = VALUES.copy()
-    gappy[200:400, 2:] = np.nan
+    gappy[600:800, 2:] = np.nan
     assert site.alarms()[: len(before)] == before
     assert site.alarms() == expected(gappy[:-STILL_OPEN])
     assert [record["kind"] for record in site.rejects()] == ["late"] * 200
@@ -127,6 +127,7 @@ def test_a_missing_topic_an_empty_partition_and_added_partitions(broker, tmp_pat
             admin.create_partitions({site.topics[stage]: 3 for stage in STAGES})
         job.says(f"reading the new partition 2 of {site.topics['dryer']}")
         job.says(f"reading the new partition 2 of {site.topics['mixer']}")
+        broker.forget_topics()
         site.send(VALUES, range(500, 1000), partition=2)
         job.wait_for(lambda: job.metric("steps_total") == 1000 - STILL_OPEN)
         job.stop()
@@ -159,7 +160,7 @@ def test_messages_without_keys_compressed_or_in_transactions(site, settings):
 
 
 def test_topics_that_are_ahead_are_paused_until_the_slow_one_catches_up(site):
-    steps, value = 900_000, b'{"time": %d, "line": "a", "values": {"flow": 100, "level": 100}}'
+    steps, value = 550_000, b'{"time": %d, "line": "a", "values": {"flow": 100, "level": 100}}'
     producer = KafkaProducer(bootstrap_servers=site.broker.address, linger_ms=50, batch_size=1 << 19)
     for row in range(steps):
         producer.send(site.topics["mixer"], value % (FIRST + row), partition=0)
@@ -168,7 +169,7 @@ def test_topics_that_are_ahead_are_paused_until_the_slow_one_catches_up(site):
     job.wait_for(lambda: job.metric("paused_partitions") == 1)
     held = job.metric("waiting_readings")
     assert held + job.metric("lag_messages") == pytest.approx(steps, abs=100)
-    assert held < steps / 2
+    assert held < 450_000  # 16 MB, and one batch
     dryer = [{"time": FIRST + row, "line": "a", "values": {"heat": 100}} for row in range(0, steps + 1000, 500)]
     site.broker.send(site.topics["dryer"], dryer)
     site.settle()

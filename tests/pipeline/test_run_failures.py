@@ -163,8 +163,7 @@ def test_offsets_lost_to_retention_and_a_topic_made_anew_are_reported(site):
         admin.delete_topics([site.topics["dryer"]])
         wait_for(lambda: site.topics["dryer"] not in admin.list_topics())
     site.broker.create(site.topics["dryer"])
-    site.broker.stop(gently=True)  # the test's own producer would not take to the new topic
-    site.broker.start()
+    site.broker.forget_topics()
     job = run_to(site, range(600, 1000))
     assert "was deleted and made again" in job.log
     gappy = VALUES.copy()

@@ -12,6 +12,7 @@ import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import KafkaError
 
+import stagewatch.transforms.kafka.clients  # noqa: F401 - the native checksum
 from support import ROOT, require
 
 
@@ -61,13 +62,18 @@ class Broker:
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         wait_for(self._answers, 300, "the broker to start")
 
-    def stop(self, gently=False):
+    def stop(self):
+        self.forget_topics()
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+        self._process = None
+
+    def forget_topics(self):
+        """Make `send` look anew, after a topic has changed."""
         if self._producer:
             self._producer.close(timeout=1)
-        if self._process:
-            self._process.terminate() if gently else self._process.kill()
-            self._process.wait()
-        self._process = self._producer = None
+        self._producer = None
 
     def admin(self):
         return contextlib.closing(KafkaAdminClient(bootstrap_servers=self.address))

@@ -185,7 +185,7 @@ class Job:
             assert self.process.poll() is None, self.log
             return condition()
 
-        return wait_for(holds, 150, lambda: f"a job that logged:\n{self.log}")
+        return wait_for(holds, 100, lambda: f"a job that logged:\n{self.log}")
 
     def says(self, text):
         self.wait_for(lambda: text in self.log)

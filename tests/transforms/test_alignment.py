@@ -171,6 +171,16 @@ def test_a_clock_that_stays_far_in_the_future_for_a_while_does_no_harm():
     assert list(line.rows) == list(range(17))
 
 
+def test_a_stream_whose_wrong_clock_was_believed_comes_back_after_it_is_passed_over():
+    line = Line()
+    line.send("a", [*range(10), *range(7200, 7210), *range(10, 70)])
+    line.now += 59_000
+    line.send("b", range(70))
+    assert line.wait(1) == ["a"]
+    line.both(range(70, 80))
+    assert (line.kinds(), line.rows[70]) == (["late"] * 60, [70] * 3)
+
+
 def test_a_far_off_stamp_that_comes_last_does_not_drag_an_idle_line_along():
     line = Line()
     line.both([*range(10), 7200])

@@ -110,6 +110,8 @@ class Gate:
 
     def _offer(self, row: Row, closed: int, now: int, rejects: list[Reject]) -> None:
         stream = self.stream
+        if stream.passed_over and closed <= row.time < stream.reached - self._timing.jump:
+            stream.reached = row.time - 1  # its clock had leapt ahead, and has been set right
         if problem := self._problem(row.time, closed, now):
             rejects.append(self._reject(row, *problem))
         elif not stream.doubted and row.time <= stream.reached + self._timing.jump:
