@@ -12,7 +12,8 @@ import numpy as np
 from papers import apley_shi, examples, jiang, kim_charts, kim_stages, moraes, wang_tsung
 from papers.cells import design
 
-from stagewatch.charts.design.simulation import Simulation, cores
+from stagewatch.charts.design.simulation import Simulation
+from stagewatch.charts.design.threads import cores
 
 TOLERANCES = {examples: 1e-4} | dict.fromkeys((kim_charts, kim_stages, apley_shi, jiang, moraes, wang_tsung), 0.05)
 

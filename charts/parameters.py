@@ -12,8 +12,8 @@ from stagewatch.charts.errors import InputError
 if TYPE_CHECKING:
     from stagewatch.charts.contract import Chart
 
-Smoothing = Annotated[float, msgspec.Meta(gt=0, le=1)]
-Allowance = Annotated[float, msgspec.Meta(gt=0, le=5)]  # a CUSUM's k: half the shift that it is tuned for
+Smoothing = Annotated[float, msgspec.Meta(ge=0.001, le=1)]
+Allowance = Annotated[float, msgspec.Meta(ge=0.05, le=5)]  # a CUSUM's k: half the shift that it is tuned for
 ShiftSize = Annotated[float, msgspec.Meta(ge=0.05, le=8)]
 Watched = Literal["residuals", "observations"]
 

@@ -14,6 +14,7 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.design.laws import Chain
 from stagewatch.charts.univariate.adaptive_step import adaptive_step
 
+_GRID, _GRID_WITH_SCORE = (40, 120, 2), (32, 32, 44)  # points for the estimate, the sum and the score
 _CELLS = 48  # of the sample, between the value that resets the side and the value that signals
 _REACH = 60.0  # both of those lie within this distance of 0, or have no chance
 
@@ -21,7 +22,7 @@ _REACH = 60.0  # both of those lie within this distance of 0, or have no chance
 def acusum_chain(tuning: Floats, limit: float, shift: float) -> Chain:
     """`tuning` is as `adaptive_step` takes it."""
     low, high, first, score_weight = tuning[0], tuning[1], tuning[2], tuning[5]
-    sizes = np.array([14, 36, 36] if score_weight else [40, 120, 2])
+    sizes = np.array(_GRID_WITH_SCORE if score_weight else _GRID)
     origins = np.array([low, 0.0, 0.0])
     spans = np.array([max(high - low, 1e-9), limit, limit / score_weight if score_weight else 1.0])
     grid = origins + np.indices(tuple(sizes)).reshape(3, -1).T * spans / (sizes - 1)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from scipy import sparse
 
 from stagewatch.charts.arrays import Floats
 from stagewatch.charts.samples import Reference
@@ -65,12 +64,14 @@ class Chain(NamedTuple):
 
 def first_signal_of_sides(sides: list[Chain]) -> Law:
     """The law of one chain, or of a CUSUM's two sides, of which one is in state 0 when the other signals."""
-    backward = [side.moves.T.tocsr() if sparse.issparse(side.moves) else side.moves.T for side in sides]
+    copies = len(sides) if sides[0] is sides[-1] else 1  # in control, the sides are alike
+    sides = sides[::copies]
+    backward = [side.moves.T for side in sides]
     states = [np.eye(1, len(side.signals))[0] for side in sides]  # given no signal so far
     hazards, alive = [0.0], 1.0
     for _ in range(_MOST_STEPS):
         chances = [float(state @ side.signals) for state, side in zip(states, sides, strict=True)]
-        hazards.append(hazard := min(max(sum(chances), 0.0), 1.0))
+        hazards.append(hazard := min(max(copies * sum(chances), 0.0), 1.0))
         alive *= 1 - hazard
         if alive < _SETTLED:
             break

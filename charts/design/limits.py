@@ -12,6 +12,7 @@ from stagewatch.charts.contract import Chart
 from stagewatch.charts.design.laws import HasLaw, Law
 from stagewatch.charts.design.simulation import BINS, Progress, Runs, Simulation
 from stagewatch.charts.design.sources import Source, source_for
+from stagewatch.charts.design.threads import one_blas_thread
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.samples import Reference
 
@@ -80,7 +81,7 @@ class Design:
         if not 1 < arl0 <= HIGHEST_ARL0:
             raise InputError(f"arl0 must be above 1 and at most {HIGHEST_ARL0:g}, not {arl0:g}")
         check_reachable(self.chart, self.reference, arl0)
-        return self._exact_limit(arl0) if self._law(1.0) else self._simulated_limit(arl0, progress)
+        return self._exact_limit(arl0) or self._simulated_limit(arl0, progress)
 
     def run_length(
         self, limit: float, shift: Floats | None = None, change_after: int = 0, progress: Progress | None = None
@@ -109,18 +110,22 @@ class Design:
         return np.zeros(self.reference.variables) if shift is None else np.asarray(shift, float)
 
     def _law(self, limit: float, shift: Floats | None = None) -> Law | None:
-        return self.chart.law(self.reference, limit, self._shift(shift)) if isinstance(self.chart, HasLaw) else None
+        if not isinstance(self.chart, HasLaw):
+            return None
+        with one_blas_thread():
+            return self.chart.law(self.reference, limit, self._shift(shift))
 
-    def _exact_limit(self, arl0: float) -> float:
+    def _exact_limit(self, arl0: float) -> float | None:
         from scipy.optimize import brentq
 
         @cache
         def excess(limit: float) -> float:
             law = self._law(limit)
-            assert law
-            return math.log(law.moments()[0] / arl0)
+            return math.log(law.moments()[0] / arl0) if law else math.nan
 
         low = high = 1.0
+        if math.isnan(excess(low)):
+            return None
         while excess(high) < 0:
             low, high = high, high * 1.5
         while excess(low) > 0:

@@ -1,7 +1,6 @@
 """Run lengths by simulation, with the chart's own compiled recursion, on all cores."""
 
 import math
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,12 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart
 from stagewatch.charts.design.sources import NormalSource, Source
+from stagewatch.charts.design.threads import cores, one_blas_thread
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.recursion import Recursion
 from stagewatch.charts.samples import Reference, Samples
@@ -58,7 +57,7 @@ class Simulation:
         shares = [len(share) for share in np.array_split(np.arange(runs), min(_TASKS, runs))]
         seeds = np.random.default_rng(seed).integers(2**63, size=len(shares))
         abandoned, done = threading.Event(), []
-        with _BLAS.limit(limits=1), ThreadPoolExecutor(cores()) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
             try:
                 for part in pool.map(self._task, shares, seeds, [abandoned] * len(shares)):
                     done.append(part)
@@ -128,13 +127,6 @@ class Simulation:
 
     def _block(self, expected: int) -> int:
         return min(expected + 16, max(_BLOCK_VALUES // self.reference.variables, 16))
-
-
-_BLAS = ThreadpoolController()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @kernel

@@ -72,6 +72,8 @@ def faulty_variables(
 
 def myt_terms(sample: Floats, covariance: Floats, given: Sequence[int] = ()) -> Floats:
     """Mason, Tracy and Young's T² of each variable given those in `given`, whose own terms are 0 (equation 4.4)."""
+    if len(set(given)) < len(given) or not set(given) <= set(range(len(sample))):
+        raise InputError(f"given must hold distinct variables from 0 to {len(sample) - 1}, not {list(given)}")
     table = _table(sample, covariance)
     for taken, variable in enumerate(given):
         take(table, np.ascontiguousarray(covariance, float), variable, taken)
@@ -79,6 +81,8 @@ def myt_terms(sample: Floats, covariance: Floats, given: Sequence[int] = ()) -> 
 
 
 def _table(sample: Floats, covariance: Floats) -> Floats:
+    if np.shape(covariance) != np.shape(sample) * 2 or np.ndim(sample) != 1 or not np.isfinite(sample).all():
+        raise InputError("the sample must be finite and (variables,), and the covariance (variables, variables)")
     table = np.empty((2 + len(sample), len(sample)))
     begin(table, np.ascontiguousarray(covariance, float), np.ascontiguousarray(sample, float))
     return table

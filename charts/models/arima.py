@@ -7,13 +7,14 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stagewatch.charts.arrays import Floats
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.errors import InputError
 
 UNKNOWN_START = 1e8  # a variance so wide that the first readings only place the filter, and leave no residual
-_FITTED_STEPS = 20_000  # the newest of a history; more would sharpen a few coefficients by too little
+_FITTED_STEPS = 10_000  # the newest of a history; more would sharpen a few coefficients by too little
 _FEWEST_STEPS = 50
 _LONG_LAGS = 30
 _ORDERS = tuple(product(range(5), range(4)))
@@ -145,7 +146,8 @@ def _first_guess(readings: Floats, d: int, orders: list[tuple[int, int]]) -> Ari
     for long_lags in (min(_LONG_LAGS, len(series) // 10), 4, 1):  # fewer where missing values leave no long stretch
         past = _past(series, long_lags)
         rows = ~np.isnan(series + past.sum(axis=1))
-        noise = series - past @ np.linalg.lstsq(past[rows], series[rows], rcond=None)[0]
+        whole = past[rows]
+        noise = series - past @ np.linalg.lstsq(whole.T @ whole, whole.T @ series[rows], rcond=None)[0]
         table = np.c_[_past(series, most_p), -_past(noise, most_q), series]
         table = table[~np.isnan(table).any(axis=1)]
         if len(table) >= max(len(series) // 10, _FEWEST_STEPS // 2):
@@ -184,8 +186,7 @@ def _refine(guess: Arima, readings: Floats) -> Arima:
 
 def _past(series: Floats, lags: int) -> Floats:
     """(steps, lags): the values 1 to `lags` steps before each."""
-    padded = np.r_[np.full(lags, np.nan), series]
-    return padded[np.arange(len(series))[:, None] + lags - 1 - np.arange(lags)]
+    return sliding_window_view(np.r_[np.full(lags, np.nan), series], lags + 1)[:, -2::-1]
 
 
 def _largest_root(coefficients: tuple[float, ...]) -> float:

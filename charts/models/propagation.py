@@ -82,8 +82,11 @@ class LinearProcess:
     def run(self, disturbances: Floats, state: Floats | None = None) -> Floats:
         """The readings (steps, variables) that these disturbances cause. `state` is moved on in place."""
         state = np.zeros(len(self.transition)) if state is None else state
-        matrices = (np.ascontiguousarray(matrix, float) for matrix in (self.transition, self.loading, disturbances))
-        return _run(*matrices, state)
+        transition, loading = np.ascontiguousarray(self.transition, float), np.ascontiguousarray(self.loading, float)
+        disturbances = np.ascontiguousarray(disturbances, float)
+        if disturbances.shape[1:] != (self.variables,) or state.shape != (len(transition),):
+            raise InputError(f"the process has {self.variables} variables and a state of {len(transition)} values")
+        return _run(transition, loading, disturbances, state)
 
     def shift_response(self, shift: ArrayLike, steps: int) -> Floats:
         """The readings' mean, step by step, once `shift` (variables,) has entered the equations."""

@@ -32,6 +32,8 @@ class AdaptiveT2(LaggedT2, frozen=True, kw_only=True):
     def prepare(self, reference: Reference, history: Samples | None) -> Arrays:
         """Either forecast is `of_reading @ reading + of_forecast @ the forecast before`."""
         constants, identity = super().prepare(reference, history), np.eye(reference.variables)
+        of_reading: Floats
+        of_forecast: Floats
         if self.forecast == "ewma":
             of_reading, of_forecast = self.smoothing * identity, (1 - self.smoothing) * identity
         elif self.loop:

@@ -7,7 +7,7 @@ import numpy as np
 
 from stagewatch.charts.arrays import Arrays, Floats
 from stagewatch.charts.contract import Chart, Scores
-from stagewatch.charts.design.sources import LinearSource, Source
+from stagewatch.charts.design.sources import LinearSource, NormalSource, Source
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.models.lagged import lagged_covariance, process_behind
 from stagewatch.charts.models.propagation import Loop
@@ -65,6 +65,8 @@ class LaggedT2(Chart, frozen=True, kw_only=True):
     def source(self, constants: Arrays, reference: Reference, shift: Floats) -> Source:
         if self.loop:
             return LinearSource(self.loop.process(), self.loop.shift_path(shift))
+        if not constants["covariance"][: reference.variables, reference.variables :].any():
+            return NormalSource(reference, shift[None])
         return LinearSource(process_behind(constants["covariance"], reference.variables), shift[None])
 
     def _lags_of(self, variables: int) -> list[int]:

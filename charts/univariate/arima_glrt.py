@@ -9,6 +9,7 @@ from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart, Scores
 from stagewatch.charts.design.sources import ArimaSource, Source
+from stagewatch.charts.design.threads import one_blas_thread
 from stagewatch.charts.models.arima import UNKNOWN_START, Arima, filter_residuals, fit_arima, is_stable, start_filter
 from stagewatch.charts.parameters import Watched
 from stagewatch.charts.recursion import by_stage
@@ -74,7 +75,9 @@ class ArimaGlrt(Chart, frozen=True, kw_only=True):
         """signatures: (variables, faults, window), in the residuals' standard deviations."""
         models, deviations = [self._given()] * reference.variables, np.ones(reference.variables)
         for j, readings in enumerate(history.values.T if history else ()):
-            models[j] = self._given() if any(self._given()) else fit_arima(readings, self.order)
+            if not any(self._given()):
+                with one_blas_thread():
+                    models[j] = fit_arima(readings, self.order)
             residuals = models[j].residuals(readings)
             if np.nan_to_num(residuals).any():
                 deviations[j] = max(np.sqrt(np.nanmean(residuals**2)), 1e-9)

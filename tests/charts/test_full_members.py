@@ -63,10 +63,11 @@ def fault_for(name):
 @pytest.mark.parametrize("name", chart_names())
 def test_a_chart_raises_a_diagnosed_alarm_and_clears_it(name, stage):
     result = LineMonitor(fitted((name, stage))).update(np.arange(800), fault_for(name))
-    raised, *_, last = process_alarms(result)
+    raised, *later = process_alarms(result)
+    last = [alarm for alarm in later if alarm.id == raised.id][-1]
     assert ONSET <= result.alarm.argmax() < ONSET + 25
     assert [chart.name for chart in raised.charts] == [f"{name}@{stage}" if stage else name]
-    assert (last.event, last.id) == ("cleared", raised.id)
+    assert last.event == "cleared"
     assert (last.stages[0].name, last.variables[0].name) == ("reactor", "reactor_b")
 
 

@@ -38,7 +38,7 @@ def test_the_table_shows_the_limit_and_where_each_figure_comes_from():
 
 def test_a_bad_parameter_exits_with_status_2_and_its_range():
     error = stagewatch("design", "ewma", "--set", "smoothing=2", status=2).stderr
-    assert error == "error: chart ewma: smoothing must be a number above 0 and at most 1, not 2\n"
+    assert error == "error: chart ewma: smoothing must be a number at least 0.001 and at most 1, not 2\n"
 
 
 @pytest.mark.parametrize(
