@@ -124,7 +124,7 @@ class _Monitor(beam.DoFn):
         self._watching = Watching(self._model, self._alignment, self._evidence)
 
     def process(self, element: Any, state: Any = beam.DoFn.StateParam(_STATE)) -> Iterable[Any]:  # noqa: B008
-        return self._process(*element, state)[1]
+        return self._process(element[0], element[1], state)[1]
 
     def _process(self, line: str, item: Any, state: Any) -> tuple[LineWatch | None, list[Any]]:
         if isinstance(item, Reject):
@@ -155,11 +155,16 @@ class _Monitor(beam.DoFn):
         if not self._model.serves(line):
             return None, self._tagged(refuse_line(block.item, self._model.layout.period_ms))
         watch, outputs = self._revive(line, state.read())
-        state.write(watch)
-        tagged = self._tagged(outputs)
         for item in watch.sequence.admit(block):
-            tagged += self._process(line, item if isinstance(item, Steps) else Arrival(line, item), state)[1]
-        return watch, tagged + self._tagged(watch.shed(MAX_SURPLUS))
+            if isinstance(item, Steps):
+                self._readings.inc(len(item.steps))
+                outputs += watch.update(item)
+            else:
+                self._readings.inc(sum(len(each.times) for each in item))
+                outputs += watch.receive(item, wall_clock())
+        outputs += watch.shed(MAX_SURPLUS)
+        state.write(watch)
+        return watch, self._tagged(outputs)
 
     def _revive(self, line: str, stored: LineWatch | bytes | None) -> tuple[LineWatch, list[Output]]:
         if isinstance(stored, LineWatch):
@@ -190,7 +195,7 @@ class _MonitorWithTimer(_Monitor):
         state: Any = beam.DoFn.StateParam(_STATE),  # noqa: B008
         timer: Any = beam.DoFn.TimerParam(_IDLE),  # noqa: B008
     ) -> Iterable[Any]:
-        watch, outputs = self._process(*element, state)
+        watch, outputs = self._process(element[0], element[1], state)
         if watch:
             self._arm(timer, watch)
         return outputs

@@ -54,7 +54,7 @@ def cluster_pipeline(beam_args: Sequence[str], streaming: bool = False, checkpoi
         elif is_flink(given) and streaming:
             # A bundle is a batch to decode and one write of each line's state, and Flink's default is 1,000 records.
             defaults += ["--max_bundle_size=100000", "--max_bundle_time_mills=1000"]
-            defaults += [f"--checkpointing_interval={checkpoint_ms}", "--finish_bundle_before_checkpointing"]
+            defaults += [f"--checkpointing_interval={int(checkpoint_ms)}", "--finish_bundle_before_checkpointing"]
         return beam.Pipeline(options=PipelineOptions([*defaults, *beam_args], save_main_session=False))
     except SystemExit:  # argparse has said what is wrong
         raise InputError("Beam does not accept the options after `--`") from None

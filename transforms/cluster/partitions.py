@@ -1,6 +1,5 @@
 """From KafkaIO's single records to each line's numbered blocks, with every partition in order of offset."""
 
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from apache_beam.utils.timestamp import Timestamp
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.packing import pack, unpack
 from stagewatch.transforms.elements import Block
-from stagewatch.transforms.line_watch import by_line, refuse
+from stagewatch.transforms.line_watch import by_line, refuse, wall_clock
 from stagewatch.transforms.messages.decoder import Decoder
 from stagewatch.transforms.messages.settings import Feed
 from stagewatch.transforms.records import MessageBatch, Reject
@@ -150,7 +149,7 @@ class _Decode(beam.DoFn):
             state.write(cursor)
 
     def _arm(self, timer: Any) -> None:
-        timer.set(Timestamp(time.time() + self._patience_ms / 1000))
+        timer.set(Timestamp(micros=(wall_clock() + self._patience_ms) * 1000))
 
     def _release(self, cursor: _Cursor, bag: Any, gaps: bool) -> Iterator[Any]:
         batches = sorted(bag.read(), key=lambda batch: batch.offsets[0])

@@ -62,14 +62,12 @@ class GatherRows(beam.PTransform):
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         packed = rows | "Pack" >> beam.ParDo(_Pack(self._reader)).with_outputs("rejects", main="rows")
-        packed.rows.element_type, packed.rejects.element_type = tuple[str, _Rows], Block
+        packed.rows.element_type, packed.rejects.element_type = beam.typehints.KV[str, _Rows], Block
         if self._streaming:
             ordered = packed.rows | "Order" >> beam.ParDo(_FollowWatermark(self._layout)).with_output_types(Block)
         else:
             lines = packed.rows | "Group" >> beam.GroupByKey()
-            ordered = lines | "Sort" >> beam.FlatMapTuple(_sorted_steps, self._layout.period_ms).with_output_types(
-                Block
-            )
+            ordered = lines | "Sort" >> beam.FlatMap(_sorted_steps, self._layout.period_ms).with_output_types(Block)
         return (ordered, packed.rejects) | "Join" >> beam.Flatten().with_output_types(Block)
 
 
@@ -107,8 +105,9 @@ def _timestamp(milliseconds: Any) -> Timestamp:
     return Timestamp(micros=int(milliseconds) * 1000)
 
 
-def _sorted_steps(line: str, blocks: Iterable[_Rows], period: int) -> Iterator[Any]:
+def _sorted_steps(group: tuple[str, Iterable[_Rows]], period: int) -> Iterator[Any]:
     """As for an archive: all of a line's rows are at hand, and so none is late."""
+    line, blocks = group
     pending, width = Pending(), 0
     for block in blocks:
         pending.append(block.times, block.values, 0, 0)

@@ -1,0 +1,22 @@
+# A Beam YAML pipeline from readings.csv (a `time` column and one for each sensor) and plant.model to alarms:
+#   python -m apache_beam.yaml.main --yaml_pipeline_file=configs/beam-pipeline.yaml --runner=FnApiRunner
+providers:
+  - include: beam-provider.yaml
+
+pipeline:
+  transforms:
+    - type: ReadFromCsv
+      name: Readings
+      config: {path: readings.csv}
+    - type: MonitorPlant
+      name: Monitor
+      input: Readings
+      config: {model: plant.model}
+    - type: WriteToJson
+      name: Alarms
+      input: Monitor.alarms
+      config: {path: alarms.json}
+    - type: WriteToJson
+      name: Rejects
+      input: Monitor.rejects
+      config: {path: rejects.json}

@@ -1,0 +1,31 @@
+"""The samples in docs/messages.md."""
+
+import msgspec
+import pytest
+import yaml
+
+from stagewatch.charts.arrays import BAD
+from stagewatch.charts.layout import Layout, Sensor, Stage
+from stagewatch.pipeline.plant_file import load_plant
+from stagewatch.transforms.messages.settings import Feed, FormatSetting
+from support import ROOT
+from support.manual import examples
+from support.messages import decode
+
+T = 1_767_225_600_000
+EXAMPLES = examples(ROOT / "docs/messages.md")
+
+
+@pytest.mark.parametrize(("mark", "text"), [(mark, text) for mark, _, text in EXAMPLES if mark.startswith("format: ")])
+def test_each_sample_holds_one_good_reading_and_one_bad(mark, text):
+    plant = Layout("mill", 1000, (Stage("mixer", (Sensor("FLOW"), Sensor("LEVEL"))),))
+    feed = Feed("mixer", "t", msgspec.convert(yaml.safe_load(mark)["format"], FormatSetting))
+    found, reasons = decode(plant, [feed], [text.encode()])
+    assert ([sample[1:] for sample in found], reasons) == ([(T, "FLOW", 41.2), (T, "LEVEL", BAD)], [])
+
+
+def test_the_plant_file_finds_the_tag_that_the_page_says(tmp_path):
+    (tmp_path / "plant.yaml").write_text(EXAMPLES[0].text.replace("topic: gateway", "topic: t"))
+    plant = load_plant(str(tmp_path / "plant.yaml"))
+    message = {"values": [{"id": "Mill.east.Dryer.TI-204", "v": 1, "t": T}]}
+    assert decode(plant.layout, plant.feeds, [message]) == ([("east", T, "HEAT", 1)], [])
