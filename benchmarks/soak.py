@@ -112,7 +112,8 @@ def main():
         f"{steps * LINES * STAGES:,} messages, {LINES:,} lines, {len(KILLS)} kills and a broker restart, "
         f"in {time.monotonic() - began:.0f} s: {len(got & wanted):,} of {len(wanted):,} process records, "
         f"{len(got - wanted)} unexpected, {len(published) - len(distinct):,} repeated unchanged, "
-        f"{len(rejects)} rejects; memory {early[0]:.0f} then {late[0]:.0f} MB, checkpoint {early[1]:.1f} then {late[1]:.1f} MB"
+        f"{len(rejects)} rejects; memory {early[0]:.0f} then {late[0]:.0f} MB, "
+        f"checkpoint {early[1]:.1f} then {late[1]:.1f} MB"
     )
     sys.exit(not (wanted and got == wanted and not rejects and (late <= FLAT * early).all()))
 

@@ -48,6 +48,8 @@ def replay_steps(
             records = encode(block.line, step, block.values[row].tolist())
             publisher.publish(records)
             publisher.flush(stop, leave=_MOST_UNCONFIRMED)
+            if last is None:
+                due = time.monotonic()  # connecting took a while
             sent, last = sent + len(records), step
         publisher.flush(stop)
         return sent - len(publisher), len(publisher)

@@ -39,8 +39,9 @@ def test_kills_lose_and_alter_no_alarm_even_in_the_middle_of_a_checkpoint(site):
     chance = random.Random(1)
     for start in (0, 200, 400):
         job = site.start()
-        job.wait_for(lambda job=job: job.get("/health")[0] == 200)
-        for row in range(start, start + 200, 20):
+        site.send(VALUES, range(start, start + 80))
+        site.settle()
+        for row in range(start + 80, start + 200, 20):
             site.send(VALUES, range(row, row + 20))
             time.sleep(chance.uniform(0, 0.1))
         job.kill()

@@ -151,7 +151,7 @@ class KafkaJob:
         self.readings += sum(len(block.times) for block in blocks)
         pacer.move_horizon(self.reader.lag)
         clock = pacer.clock(wall_clock(), survey.since, self.reader.drained)
-        arrivals = {line: [] for line in pacer.released()} | by_line(blocks)
+        arrivals: dict[str, list[Readings]] = {line: [] for line in pacer.released()} | by_line(blocks)
         for line, own in arrivals.items():
             if line in pacer.lines or len(pacer.lines) < self._alignment.max_lines:
                 yield Arrival(line, own, clock, pacer.horizon)

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Collection, Iterator
-from operator import attrgetter
 from typing import Any
 
 from kafka import TopicPartition
@@ -13,6 +12,7 @@ from stagewatch.charts.errors import InputError
 from stagewatch.transforms.alignment.aligner import Source
 from stagewatch.transforms.alignment.stream import NEVER
 from stagewatch.transforms.kafka import clients
+from stagewatch.transforms.kafka.batches import keep_batches_whole, split
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.survey import MISSING, Survey
 from stagewatch.transforms.line_watch import wall_clock
@@ -20,8 +20,7 @@ from stagewatch.transforms.records import MessageBatch, Reject
 
 log = logging.getLogger(__name__)
 _POLL_MS = 100
-_MOST_MESSAGES = 200_000
-_FIELDS = [attrgetter(name) for name in ("offset", "key", "value")]
+_MOST_MESSAGES = 200_000  # in a round, roughly; compression makes the fetched bytes a poor guide
 
 
 class Reader:
@@ -35,6 +34,7 @@ class Reader:
         self._consumer: Any = None
         self._assigned: set[Source] = set()
         self._goals: dict[Source, tuple[int, int]] = {}  # an end offset, and when it was one
+        self._most_batches = 50
         self._survey: Survey | None = None
         self._doubted_at: int | None = NEVER  # offsets may be out of range, until a survey after this says
         self.offsets, self.topics = dict(offsets), dict(topics)
@@ -65,7 +65,8 @@ class Reader:
             return []
         try:
             self._prepare(paused)
-            polled = self._consumer.poll(_POLL_MS, _MOST_MESSAGES)
+            polled = self._consumer.poll(_POLL_MS, self._most_batches)
+            batches = [split(key.topic, key.partition, records, self.offsets[key]) for key, records in polled.items()]
             self.trouble.clear()
         except (OffsetOutOfRangeError, LogTruncationError) as error:
             log.warning("a partition no longer holds the offset that is next: %s", clients.describe(error))
@@ -77,11 +78,10 @@ class Reader:
             self.close()
             time.sleep(0.5)
             return []
-        batches = []
-        for source, messages in polled.items():
-            offsets, keys, values = (list(map(field, messages)) for field in _FIELDS)
-            batches.append(MessageBatch(*source, offsets, keys, values))
-            self.offsets[source] = offsets[-1] + 1
+        for source, records in polled.items():
+            self.offsets[source] = records[-1].offset + 1
+        if messages := sum(len(batch.offsets) for batch in batches):
+            self._most_batches = max(1, _MOST_MESSAGES * sum(map(len, polled.values())) // messages)
         self._measure_backlog(fetched=polled.keys())
         return batches
 
@@ -123,7 +123,10 @@ class Reader:
         return _gap(reason, topic, partition, offset)
 
     def _prepare(self, paused: Collection[Source]) -> None:
-        self._consumer = consumer = self._consumer or clients.consumer(self._connection)
+        if self._consumer is None:
+            self._consumer = clients.consumer(self._connection)
+            keep_batches_whole(self._consumer)
+        consumer = self._consumer
         if self._assigned != self.drained.keys():
             consumer.assign([TopicPartition(*source) for source in self.drained])
             for source in self.drained.keys() - self._assigned:

@@ -39,7 +39,7 @@ class Surveyor:
         self._admin: Any = None
         self._since: int | None = None
         self._to_commit: Mapping[Source, int] = {}
-        self._committed = self._to_commit
+        self._committed: Mapping[Source, int] = {}
         self._closing, self._wake = False, threading.Event()
         self._thread = threading.Thread(target=self._run, name="surveyor", daemon=True)
         self._committing = clients.Trouble(log, "the consumer group takes offsets again")

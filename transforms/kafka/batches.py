@@ -1,0 +1,118 @@
+"""Splits Kafka's record batches in compiled code.
+
+kafka-python makes several objects for each message, in plain Python, which costs more than monitoring it. So its
+consumer is made to hand over each batch whole, as one record. Checksums, compression and transactions stay its work.
+The format is at https://kafka.apache.org/documentation/#recordbatch.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from kafka.consumer.fetcher import Fetcher
+from kafka.errors import CorruptRecordError
+from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
+
+from stagewatch.charts.arrays import Ints
+from stagewatch.charts.compiled import kernel
+from stagewatch.transforms.records import MessageBatch
+
+
+class _Body(NamedTuple):
+    base_offset: int
+    messages: int
+    data: bytes
+
+
+class _WholeBatch(DefaultRecordBatch):
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        self._maybe_uncompress()
+        body = _Body(self.base_offset, self.records_count, self._buffer[self._pos :])
+        yield DefaultRecord(self.size_in_bytes, self.last_offset, 0, 0, None, body, [])
+
+
+class _WholeBatches:
+    def __init__(self, records: Any) -> None:
+        self._records = records
+
+    def next_batch(self) -> Any:
+        batch = self._records.next_batch()
+        if type(batch) is DefaultRecordBatch:
+            batch.__class__ = _WholeBatch
+        return batch
+
+
+class _PartitionRecords(Fetcher.PartitionRecords):
+    def __init__(self, fetch_offset: int, partition: Any, records: Any, **settings: Any) -> None:
+        super().__init__(fetch_offset, partition, _WholeBatches(records), **settings)
+
+
+def keep_batches_whole(consumer: Any) -> None:
+    """From now on, what `consumer.poll` returns for a partition is to be passed to `split`."""
+    consumer._fetcher.PartitionRecords = _PartitionRecords
+
+
+def split(topic: str, partition: int, records: Sequence[Any], first_offset: int) -> MessageBatch:
+    """The messages from `first_offset` on; a batch may begin earlier."""
+    offsets: list[int] = []
+    keys: list[bytes | None] = []
+    values: list[bytes | None] = []
+    for whole, run in groupby(records, lambda record: isinstance(record.value, _Body)):
+        if not whole:  # the message formats before Kafka 0.11
+            for record in run:
+                offsets.append(record.offset)
+                keys.append(record.key)
+                values.append(record.value)
+            continue
+        bases, counts, parts = zip(*(record.value for record in run), strict=True)
+        data, ends = b"".join(parts), np.cumsum([len(part) for part in parts])
+        fields, sound = _index(np.frombuffer(data, np.uint8), np.array(bases), np.array(counts), ends)
+        if not sound:
+            raise CorruptRecordError(f"partition {partition} of {topic} has a damaged batch after offset {bases[0]}")
+        found, key_starts, key_ends, starts, stops = fields[:, fields[0] >= first_offset].tolist()
+        offsets += found
+        keys += [data[start:end] if end >= start else None for start, end in zip(key_starts, key_ends, strict=True)]
+        values += [data[start:end] if end >= start else None for start, end in zip(starts, stops, strict=True)]
+    return MessageBatch(topic, partition, offsets, keys, values)
+
+
+@kernel
+def _index(data: Ints, bases: Ints, counts: Ints, ends: Ints) -> tuple[Ints, bool]:
+    """(5, messages): the offset, and where key and value start and end. A null one ends before it starts."""
+    if counts.min() < 0 or counts.sum() > len(data):
+        return np.empty((5, 0), np.int64), False
+    fields = np.empty((5, counts.sum()), np.int64)
+    place = message = 0
+    for batch in range(len(counts)):
+        for _ in range(counts[batch]):
+            length, place = _varint(data, place)
+            following = place + length
+            _, place = _varint(data, place + 1)  # past the attributes and the timestamp
+            delta, place = _varint(data, place)
+            fields[0, message] = bases[batch] + delta
+            for row in (1, 3):
+                size, place = _varint(data, place)
+                fields[row, message], fields[row + 1, message] = place, place + size
+                place += max(size, 0)
+            if not place < following <= ends[batch]:
+                return fields, False
+            place, message = following, message + 1  # past the headers
+        if place != ends[batch]:
+            return fields, False
+    return fields, True
+
+
+@kernel
+def _varint(data: Ints, place: int) -> tuple[int, int]:
+    """A zigzag number, and the place after it. What runs off the data gives a place beyond it."""
+    number = shift = 0
+    while 0 <= place < len(data) and shift < 64:
+        byte = int(data[place])
+        number |= (byte & 0x7F) << shift
+        place, shift = place + 1, shift + 7
+        if byte < 0x80:
+            return (number >> 1) ^ -(number & 1), place
+    return 0, len(data) + 1
