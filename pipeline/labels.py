@@ -11,6 +11,7 @@ from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.plant_file.convert import nearest
+from stagewatch.transforms.archives.encoding import refuse_other_code_pages
 from stagewatch.transforms.archives.formats.header import Record, records
 from stagewatch.transforms.archives.formats.text import pieces
 from stagewatch.transforms.archives.formats.workbook import copy_sheets
@@ -65,6 +66,8 @@ def _lines(path: str, settings: ArchiveSettings) -> list[bytes]:
         source = path
         if content.startswith(b"PK\x03\x04"):
             source = str(next(iter(copy_sheets(path, len(content), None, Path(scratch)).values()), path))
+        elif not settings.encoding and b"\0" not in content:
+            refuse_other_code_pages(content, path)
         for piece, _ in pieces(source, path, None if is_unicode or source != path else settings.codec, 1 << 20):
             if len(text := text + piece) > MAX_BYTES:
                 raise InputError(f"{path}: unpacks to more than {MAX_BYTES >> 20} MB, the limit for labels")

@@ -14,7 +14,7 @@ from stagewatch.charts.times import Duration, nearest_step, parse_instant
 from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
 from stagewatch.pipeline.plant_file.keys import PlantKeys, SensorKeys, SourceKeys
-from stagewatch.transforms.archives.encoding import decode
+from stagewatch.transforms.archives.encoding import decode, refuse_other_code_pages
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.messages.settings import Feed, check_feeds
 from stagewatch.transforms.settings import Alignment, KafkaSettings
@@ -47,7 +47,9 @@ class Plant:
 def load_plant(path: str) -> Plant:
     """Read and check a plant file. An `InputError` names the line and the cause."""
     path = str(path)
-    document = Document(path, decode(read_bounded(path, MAX_BYTES, "a plant file")))
+    content = read_bounded(path, MAX_BYTES, "a plant file")
+    refuse_other_code_pages(content, path, comment=b"#")
+    document = Document(path, decode(content).replace("\xa0", " "))  # as pasted from a web page
     return _Builder(document, convert(document, PlantKeys)).plant()
 
 

@@ -28,13 +28,14 @@ def drafted(folder, content, *assignments, name="export.csv"):
         text(["Export für Linie 2", "", *wide(";", ",", "%d.%m.%Y;%H:%M", "Bad", "Datum;Zeit")], "\r\n", "cp1252"),
         ["Site,North,,", "From,2026-01-13 11:58,,", HEAD, *reversed(ROWS)],
         [",Feed,,Column", HEAD, *ROWS],
+        ["TOA5,Station,Logger,123,OS,Program,Table", HEAD, "TS,kg/h,degC,bar", ",Avg,Avg,Smp", *ROWS],
         [f"index,{HEAD},remark,spare,saved", *(f"{n},{row},fine,,2026-03-01 00:00" for n, row in enumerate(ROWS))],
         [f"{HEAD},FLOW.Quality", *(f"{row},Good" for row in ROWS)],
         long(),
         long("192", "0", "DateTime,TagName,Value,OPCQuality"),
         long(header="when,channel,measured,quality"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_the_draft_reads_the_archive_that_it_was_made_from(tmp_path, content):
     plant, readings = drafted(tmp_path, content)

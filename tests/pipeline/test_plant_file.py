@@ -88,6 +88,17 @@ def test_encodings_and_line_ends(load, encoding, end):
     assert load(text.encode(encoding)).layout.sensors[0].name == "Kühler €"
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("Расход", "cp1251"), ("温度計", "gbk"), ("温度計", "cp932")])
+def test_another_code_page_is_refused_unless_only_comments_use_it(load, name, encoding):
+    assert load(f"# {name}\n{SMALL}".encode(encoding)).layout.plant == "p"
+    with pytest.raises(InputError, match=r"line 5: .*save it as UTF-8"):
+        load(SMALL.replace("A1", name).encode(encoding))
+
+
+def test_no_break_spaces_are_spaces(load):
+    assert load(SMALL.replace(" ", "\xa0")).layout == load(SMALL).layout
+
+
 def test_aliases_and_merges(load):
     plant = load(SMALL.replace("[A1, A2]", "[&t {name: A1, unit: K}, {<<: *t, name: A2}]"))
     assert plant.layout.sensors[1] == Sensor("A2", "K")

@@ -152,7 +152,7 @@ class _Finder:
     def _kind(self, column: int) -> str:
         """What most of a column's cells are: `stamp`, `date`, `clock`, or empty for anything else."""
         kinds = [kind_of(cell, self.pattern) for cell in self.source.sample(column) if cell]
-        if 2 * sum(map(bool, kinds)) <= len(kinds):
+        if sum(map(bool, kinds)) <= (0 if self.labels[column] in TIME_NAMES else len(kinds) / 2):
             return ""
         return "stamp" if "stamp" in kinds else max(("date", "clock"), key=kinds.count)
 
@@ -204,7 +204,8 @@ class _Finder:
             return days[0], clocks[0]
         if not stamps and (counted := self._counted_time(free)) and self.labels[counted[0]] in TIME_NAMES:
             return counted
-        return tuple((stamps + dates)[:1])
+        universal = [c for c in stamps if self.settings.timezone == "UTC" and "utc" in fold(self.source.names[c])]
+        return tuple((universal + stamps + dates)[:1])
 
     def _counted_time(self, free: list[int]) -> tuple[int, ...]:
         """A column of numbers is the time if its name says so, or if it comes first and its size does."""

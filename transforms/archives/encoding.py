@@ -1,6 +1,9 @@
 """Bytes to text, for archives, labels and plant files alike. Light to import."""
 
 import codecs
+import re
+
+from stagewatch.charts.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,6 +37,16 @@ def detect_encoding(head: bytes) -> str:
 def decoder(encoding: str) -> codecs.IncrementalDecoder:
     """A decoder that never fails on a stray byte."""
     return codecs.getincrementaldecoder(encoding)(_LEGACY if encoding == "utf-8" else "replace")
+
+
+def refuse_other_code_pages(content: bytes, path: str, comment: bytes | None = None) -> None:
+    """Cyrillic and East Asian code pages decode as Windows-1252 too, but into runs of accents that no word has."""
+    if content.isascii() or detect_encoding(content) != "utf-8":
+        return
+    for number, line in enumerate(content.splitlines(), start=1):
+        text = (line.partition(comment)[0] if comment else line).decode(errors="surrogateescape")
+        if re.search(r"[\udc80-\udcff]", text) and re.search(rb"[\x80-\xff]{3}", text.encode(errors="surrogateescape")):
+            raise InputError(f"{path}, line {number}: text that is neither Unicode nor Windows-1252; save it as UTF-8")
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:

@@ -11,7 +11,20 @@ TIME_NAMES = (
     *("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "ts", "event time", "t stamp", "epoch"),
     *("zeit", "zeitstempel", "uhrzeit", "horodatage", "heure", "hora", "tid", "date", "datum", "fecha", "data", "t"),
 )
-TAG_NAMES = ("tag", "tagname", "tag name", "sensor", "variable", "varname", "point", "item", "signal", "metric", "name")
+TAG_NAMES = (
+    "tag",
+    "tagname",
+    "tag name",
+    "sensor",
+    "variable",
+    "varname",
+    "point",
+    "item",
+    "signal",
+    "metric",
+    "field",
+    "name",
+)
 VALUE_NAMES = ("value", "val", "varvalue", "reading", "wert", "valeur", "valor")
 QUALITY_NAMES = ("quality", "qual", "q", "opcquality", "quality code", "qualität", "validity", "status", "statuscode")
 

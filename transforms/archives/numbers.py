@@ -48,10 +48,25 @@ class NumberReader:
         self._setting = {"point": ".", "comma": ",", None: ""}[settings.decimal]
         self._in_column: dict[int, set[str]] = defaultdict(set)
         self._in_file: set[str] = set()
+        self._assumed: dict[int, str] = {}  # a cell of each column whose point was taken as decimal on no evidence
 
-    def learn(self, column: int, cells: Iterable[str]) -> None:
+    def prepare(self, samples: dict[int, list[str]]) -> None:
+        """Learn from the first cells of each column."""
+        commas = any("," in cell for cells in samples.values() for cell in cells)
+        for column, cells in samples.items():
+            if commas or not self._in_file:
+                self._learn(column, cells)
+        for column, cells in () if self._in_file or self._setting else samples.items():
+            if pointed := [cell for cell in cells if "." in cell and readings_of(cell)]:
+                self._assumed[column] = pointed[0]
+                if self._separator == ";" and any(len(cell) == 3 and cell.isdigit() for cell in cells):  # 998, 1.001
+                    raise self._ambiguous(column, pointed[0])
+
+    def _learn(self, column: int, cells: Iterable[str]) -> None:
         for cell in cells:
             if len(marks := readings_of(cell)) == 1:
+                if "," in marks and column in self._assumed:
+                    raise self._ambiguous(column, self._assumed[column])
                 self._in_column[column].update(marks)
                 self._in_file.update(marks)
 
@@ -77,7 +92,7 @@ class NumberReader:
         values = pc.if_else(plain, pointed, "nan").cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
         others = np.flatnonzero(~plain.to_numpy(zero_copy_only=False))
         cells, positions = distinct(text.take(others))
-        self.learn(index, cells)
+        self._learn(index, cells)
         values[others] = np.array([self._one(index, cell) for cell in cells])[positions]
         return values
 
@@ -91,7 +106,11 @@ class NumberReader:
             return next(iter(readings.values()), _WORDS.get(cell.casefold(), BAD))
         if mark := self._mark_of(index) or ("." if "." in cell else "," if self._separator == ";" else ""):
             return readings[mark]
-        raise InputError(
+        raise self._ambiguous(index, cell)
+
+    def _ambiguous(self, index: int, cell: str) -> InputError:
+        readings = readings_of(cell)
+        return InputError(
             f"{self._file}: {cell!r} in column {index + 1} may be {readings[',']:g} or {readings['.']:g}; "
             "set `decimal: comma` or `decimal: point` under `archive` in the plant file"
         )

@@ -13,7 +13,7 @@ from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.transforms.archives.cells import as_text, distinct
 from stagewatch.transforms.archives.columns import Columns
 from stagewatch.transforms.archives.formats.source import Batch, Source
-from stagewatch.transforms.archives.names import fold, match_names
+from stagewatch.transforms.archives.names import fold
 from stagewatch.transforms.archives.quality import QualityReader
 from stagewatch.transforms.archives.rows import Rows, keys_of
 from stagewatch.transforms.archives.settings import MAX_LINES, MAX_NAME, ArchiveSettings
@@ -219,7 +219,7 @@ class Table:
                 tally.reject(reason, self.source.name, int(row), text=text.as_py())
 
     def _drop_unreadable(self, batch: Batch, unreadable: Flags, usable: Flags, tally: Tally) -> None:
-        """A row with nothing in it is no row. One that repeats the header must repeat it truly."""
+        """A row with nothing in it is no row."""
         rows = np.flatnonzero(unreadable)
         texts = [as_text(column) for column in batch.cells.take(rows).columns]
         empty = rows[np.all([np.diff(np.frombuffer(t.buffers()[1], np.int32, len(t) + 1)) == 0 for t in texts], axis=0)]
@@ -228,13 +228,19 @@ class Table:
         self._drop(batch, unreadable, usable, "the time cannot be read", tally)
         if len(texts) > len(self._key_columns):
             for index in np.flatnonzero(~np.isin(rows, empty))[:20]:
-                cells = [text[index].as_py() for text in texts[-len(self.columns.values) :]]
-                found = match_names(self.columns.sensors, cells)
-                if any(self.columns.sensors[places[0]] != name for name, places in found.items()):
-                    raise InputError(
-                        f"{self.source.name}, row {batch.rows[rows[index]]}: a second header, with the sensors "
-                        "in another order; split the file there"
-                    )
+                self._refuse_other_header([text[index].as_py() for text in texts], batch.rows[rows[index]])
+
+    def _refuse_other_header(self, cells: list[str], row: int) -> None:
+        """Exports that were joined end to end may differ in their columns."""
+        names = [fold(self.source.names[column]) for column in self.columns.values]
+        found = [fold(cell) for cell in cells[-len(names) :]]
+        is_header = (
+            not set(names).isdisjoint(found) or fold(self.source.names[self.columns.time[0]]) == fold(cells[0]) != ""
+        )
+        if is_header and found != names:
+            raise InputError(
+                f"{self.source.name}, row {row}: a second header, with other columns; split the file there"
+            )
 
     def _decide_order(self, example: str) -> str:
         order, ground = DateEvidence().decide(self.stamps())

@@ -68,6 +68,7 @@ ORDINARY = {
     "separators after some rows": [HEAD, *(row + "," * (index % 3) for index, row in enumerate(ROWS))],
     "unnamed time": wide(head=""),
     "R's row names": [HEAD.removeprefix("time,"), *ROWS],
+    "local time beside UTC": [f"local,{HEAD.replace('time', 'utc')}", *(f"2026-02-01 00:00,{row}" for row in ROWS)],
     "row numbers": [f",{HEAD}", *(f"{index},{row}" for index, row in enumerate(ROWS))],
     "time last": [",".join(reversed(row.split(","))) for row in wide()],
     "other case and spaces": [" TIME , flow,TEMP_°c ,  0101", *ROWS],
@@ -161,6 +162,11 @@ def test_broken_rows_cost_themselves_alone_and_are_reported_by_line(tmp_path):
     assert (tally.rows_read, tally.rows.total()) == (75, 5)
 
 
+def test_a_summary_may_be_longer_than_the_data(tmp_path):
+    lines, tally = read(save(tmp_path, [HEAD, ROWS[0], *(f"{word},1,2,3" for word in ("Min", "Max", "Mean"))]))
+    assert (lines["main"][1].tolist(), tally.rows.total()) == (VALUES[:1].tolist(), 3)
+
+
 def test_a_garbled_first_row_is_not_taken_for_a_header(tmp_path):
     assert assert_reads_as_clean(save(tmp_path, [HEAD, "6-01-1?,1,2,3", *ROWS])).rows.total() == 1
 
@@ -200,6 +206,9 @@ def test_names_that_are_numbers_make_a_header(tmp_path):
         ([HEAD.replace("FLOW", "other"), *ROWS], "sensor 'FLOW'.*'other'"),
         ([f"{HEAD},FLOW", *(f"{row},1" for row in ROWS)], "columns 2 and 5 both stand for 'FLOW'"),
         ([HEAD, *ROWS, "time,0101,Temp °C,FLOW", *ROWS], "row 72: a second header"),
+        ([HEAD, *ROWS, "time,x,y,z", *ROWS], "row 72: a second header"),
+        ([HEAD.replace(",", ";"), "2026-01-13;1.001;1;1", "2026-01-14;998;1;1"], "may be 1001 or 1.001"),
+        ([HEAD.replace(",", ";"), *["2026-01-13;1.001;1;1"] * 60, "2026-01-14;1.001,5;1;1"], "may be 1001 or 1.001"),
         (wide(",", ","), "more cells than the header"),
         (wide(clock="week %W"), "time_column"),
         (long("1", "0"), "good_quality"),

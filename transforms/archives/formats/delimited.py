@@ -52,9 +52,7 @@ class DelimitedSource(Source):
         return [row[column] if column < len(row) else "" for row in self._sample]
 
     def prepare(self, numeric: Collection[int]) -> None:
-        commas = any("," in cell for row in self._sample for cell in row)
-        for column in numeric:
-            self.numbers.learn(column, self.sample(column)[: None if commas else 3])
+        self.numbers.prepare({column: self.sample(column) for column in numeric})
         self._sample = []
 
     def pieces(self, size: int = _PIECE_BYTES) -> Iterator[tuple[bytes, int]]:

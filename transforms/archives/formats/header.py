@@ -86,7 +86,9 @@ def find_header(lines: list[bytes], separator: str, wanted: set[str], pattern: s
         return None
     hits = [sum(fold(cell) in wanted or bare(cell) in wanted for cell in set(row.cells)) for row in above]
     block = _header_block(above, len(above) - 1 if start else 0)
-    chosen = max(range(len(above)), key=lambda i: (hits[i], i in block, i in block and _as_names(above[i].cells), -i))
+    widest = max(map(len, tail if start is None else (row.cells for row in rows.slice(start, start + 5))), default=0)
+    ranks = {i: (_filled(above[i].cells) <= widest, *_as_names(above[i].cells)) for i in block}
+    chosen = max(range(len(above)), key=lambda i: (hits[i], ranks.get(i, ()), -i))
     if start is None:
         start = chosen + 1
     # Anything below the names that might be a reading is left to be read, so that it is at least accounted for.
