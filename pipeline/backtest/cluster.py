@@ -7,6 +7,7 @@ the blocks in order, so that the outputs are those of an embedded job.
 import hashlib
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -66,8 +67,7 @@ def replay_on_cluster(
             raise RuntimeError(f"the job ended in state {state}")
         return _collect(folder, sink)
     finally:
-        with suppress(BeamIOError):
-            FileSystems.delete([FileSystems.join(folder, "")])
+        _remove(folder)
 
 
 def _absolute(path: str) -> str:
@@ -117,6 +117,14 @@ def _parts(folder: str) -> list[str]:
     if not is_remote(folder):  # a local folder's name may hold what a pattern would take for wildcards
         return sorted(map(str, Path(folder).glob(f"{_PART}*")))
     return sorted(found.path for found in FileSystems.match([FileSystems.join(folder, f"{_PART}*")])[0].metadata_list)
+
+
+def _remove(folder: str) -> None:
+    if not is_remote(folder):
+        shutil.rmtree(folder, ignore_errors=True)
+        return
+    with suppress(BeamIOError):
+        FileSystems.delete([*_parts(folder), FileSystems.join(folder, _ACCOUNT)])
 
 
 def _store(path: str, value: Any) -> None:

@@ -9,12 +9,14 @@ from stagewatch.charts.times import parse_instant
 SETTLING_STEPS = 10
 
 
-def refines(diagnosis: Alarm, update: Alarm, age_steps: int) -> bool:
+def refines(diagnosis: Alarm, previous: Alarm, update: Alarm, age_steps: int) -> bool:
     """Whether a record this long after the alarm replaces the diagnosis that stands for its episode.
 
-    That is the one of ten steps after the alarm, since later updates that name other sensors mostly name effects.
+    That is the one of ten steps after the alarm, kept up to date until other sensors are named: those are mostly
+    its effects.
     """
-    return update.event == "updated" and (age_steps <= SETTLING_STEPS or blamed(update) == blamed(diagnosis))
+    same_sensors = previous is diagnosis and blamed(update) == blamed(diagnosis)
+    return update.event == "updated" and (age_steps <= SETTLING_STEPS or same_sensors)
 
 
 def blamed(alarm: Alarm) -> list[str]:
@@ -56,7 +58,7 @@ class Episodes:
         time = parse_instant(alarm.time)
         if episode := self.open.get(alarm.id):
             self._count(episode.diagnosis, -1)
-            if refines(episode.diagnosis, alarm, (time - episode.raised_ms) // self._period):
+            if refines(episode.diagnosis, episode.latest, alarm, (time - episode.raised_ms) // self._period):
                 episode.diagnosis = alarm
             episode.latest, episode.latest_ms = alarm, time
         else:

@@ -23,6 +23,8 @@ def show_backtest(summary: Summary, kept: dict[str, list[Episode]]) -> None:
         terminal.say()
     for note in summary.unused.notes:
         terminal.say(note, "yellow" if summary.unused.rows or summary.unused.values else "")
+    if strays := sentences.stray_labels(summary):
+        terminal.warn(strays)
     terminal.say(sentences.episodes_sentence(summary), "bold")
     if summary.labels:
         terminal.say(sentences.faults_sentence(summary.labels), "bold")

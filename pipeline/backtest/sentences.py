@@ -1,8 +1,9 @@
 """A summary in words, for the screen and the report alike."""
 
+from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.charts.times import Duration, roughly
 from stagewatch.pipeline.backtest.summary import LabelResult, Summary, Verdict
-from stagewatch.pipeline.terminal import counted
+from stagewatch.pipeline.terminal import clock, counted, listed
 
 
 def span(seconds: float) -> str:
@@ -25,28 +26,40 @@ def episodes_sentence(summary: Summary) -> str:
     return f"{' and '.join(counted(*count) for count in counts if count[0]) or 'No alarms'} {length}."
 
 
+def stray_labels(summary: Summary) -> str:
+    """Which labels could not be judged, if any."""
+    strays = [fault for fault in summary.labels.faults if fault.outcome == "no_data"] if summary.labels else []
+    if not strays:
+        return ""
+    outside = f"{counted(len(strays), 'label')} fell outside the data"
+    lines = [line.line for line in summary.lines]
+    if unknown := sorted({fault.line for fault in strays} - set(lines)):
+        named = listed([repr(line) if line != DEFAULT_LINE else "no line" for line in unknown])
+        return f"{outside}, whose lines are {listed(lines)}; the labels name {named}."
+    return f"{outside}, which runs from {clock(summary.start)} to {clock(summary.end)} UTC."
+
+
 def faults_sentence(verdict: Verdict) -> str:
     judged = verdict.found + verdict.missed
-    outside = f" {counted(verdict.no_data, 'label')} fell outside the data." if verdict.no_data else ""
     if not judged:
-        return f"No labelled fault to judge by.{outside}"
+        return "No labelled fault to judge by."
     found = f"Found {verdict.found:,} of {counted(judged, 'labelled fault')}"
     if verdict.median_delay_seconds is not None:
         found += f", with a {'median ' * (verdict.found > 1)}delay of {span(verdict.median_delay_seconds)}"
     if verdict.with_stage:
         found += f"; the right stage in {verdict.right_stage:,} of {verdict.with_stage:,}"
     flagged = f" On average {percent(verdict.mean_signal_share or 0)} of a fault's steps were flagged."
-    return f"{found}.{flagged}{outside}"
+    return f"{found}.{flagged}"
 
 
 def budget_sentence(summary: Summary) -> str:
     budget = summary.budget
     if not any(line.watched_steps for line in summary.lines):
-        return "No step was watched: the plant was stopped, or the data has too few readings in a row."
+        return "No step was watched: by `running_when`, the plant was stopped or settling throughout."
     allows = f"one every {budget_period(summary)} allows {amount(budget.allowed)}"
     if budget.within_budget is None:
         advice = " Labels would tell false alarms from faults." if budget.unlabelled_episodes else ""
-        return f"As false alarms, a budget of {allows} in the {span(budget.healthy_seconds)} watched.{advice}"
+        return f"For false alarms, the budget of {allows} in the {span(budget.healthy_seconds)} watched.{advice}"
     return (
         f"{counted(budget.unlabelled_episodes, 'false alarm')} in {span(budget.healthy_seconds)} outside the labels, "
         f"where {allows}: {budget_word(summary)}."

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,21 +16,30 @@ from stagewatch.pipeline.report.traces import Trace, Window
 
 CONTEXT_STEPS = 60  # shown before an onset and after an episode
 SENSORS_A_RECORD = 4
-_MOST_RECORDS = 12
-_MOST_TRACES = 60
+_MOST_RECORDS = 8
+_MOST_TRACES = 40
+
+
+class Record(NamedTuple):
+    """`lull` is the number of steps since the episode's previous record."""
+
+    alarm: Alarm
+    explanation: Explanation | None
+    step: int
+    lull: int
 
 
 @dataclass
 class Clip:
     """`diagnosis` stands for the episode, and `peak` is the highest multiple of a chart's limit.
 
-    records: that one, the first and the last, and a few between that name other sensors than the one before.
+    records: that one, the first, the last, and of the rest those after the longest lulls, when news is likeliest.
     """
 
     diagnosis: Alarm
     first_step: int
     labelled: bool
-    records: list[tuple[Alarm, Explanation | None]] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)
     diagnoses: int = 0
     cleared_step: int | None = None
     peak: float = 0.0
@@ -37,16 +47,12 @@ class Clip:
 
     def add(self, alarm: Alarm, step: int, explanation: Explanation | None) -> None:
         self.diagnoses += 1
-        if refines(self.diagnosis, alarm, step - self.first_step):
+        if self.records and refines(self.diagnosis, self.records[-1].alarm, alarm, step - self.first_step):
             self.diagnosis = alarm
-        if len(self.records) > 1:
-            (before, _), (last, _) = self.records[-2:]
-            spare = len(self.records) >= _MOST_RECORDS or blamed(last) == blamed(before)
-            if spare and last is not self.diagnosis:
-                self.records.pop()
-            elif len(self.records) > _MOST_RECORDS:
-                del self.records[-2]
-        self.records.append((alarm, explanation))
+        self.records.append(Record(alarm, explanation, step, step - self.records[-1].step if self.records else 0))
+        if len(self.records) > _MOST_RECORDS:
+            spare = (i for i in range(1, _MOST_RECORDS) if self.records[i].alarm is not self.diagnosis)
+            del self.records[min(spare, key=lambda i: self.records[i].lull)]
 
 
 class Clipper:
@@ -89,7 +95,7 @@ class Clipper:
         step, onsets = self._step(alarm.time), {variable.name: variable.onset for variable in alarm.variables}
         clip.add(alarm, step, explanation)
         if len(clip.traces) >= _MOST_TRACES:
-            wanted = {name for record, _ in clip.records for name in shown_sensors(record, self._layout)}
+            wanted = {name for record in clip.records for name in shown_sensors(record.alarm, self._layout)}
             clip.traces = {name: trace for name, trace in clip.traces.items() if name in wanted}
         for name in shown_sensors(alarm, self._layout):
             if name not in clip.traces:

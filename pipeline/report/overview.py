@@ -60,12 +60,17 @@ def cautions(summary: Summary) -> list[str]:
     if unwatched > 0.2 * summary.steps:
         found.append(
             f"{sentences.percent(unwatched / summary.steps)} of the steps were not watched: "
-            "the plant was stopped, or readings were missing."
+            "the plant was stopped or settling."
         )
     if rows := sum(summary.unused.rows.values()):
         found.append(f"{counted(rows, 'row')} of the archive went unused; “The data” below says why.")
-    if summary.labels and summary.labels.no_data:
-        found.append(f"{counted(summary.labels.no_data, 'label')} fell outside the data.")
+    if strays := sentences.stray_labels(summary):
+        found.append(strays)
+    if (summary.budget.signal_share or 0) > 0.25:
+        found.append(
+            f"{sentences.percent(summary.budget.signal_share or 0)} of the {'unlabelled ' * bool(summary.labels)}steps "
+            "are flagged. If the plant was running normally then, fit again with history that covers it."
+        )
     return found
 
 

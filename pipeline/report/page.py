@@ -4,6 +4,7 @@ import hashlib
 from base64 import b64encode
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
@@ -24,6 +25,7 @@ from stagewatch.pipeline.report.gather import DAY_MS, SENSOR_LIMIT, TIMELINE_CEL
 from stagewatch.transforms.archives.tally import Tally
 
 _SCRIPTS = ("common.js", "timeline.js", "episode.js", "tables.js")
+_MOST_BYTES = 9_900_000
 _MOST_LINES = 1000
 _MOST_LABELS = 500
 _MOST_SENSORS = 600
@@ -37,11 +39,11 @@ def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
     faults = _faults(summary)
     data = _data(gathered, summary, faults)
     plan = flow.lay_out(gathered.layout)
-    return _template().render(
+    fill = partial(
+        _template().render,
         policy=f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:",
         style=Markup(_asset("report.css")),
-        scripts=map(Markup, scripts),
-        data=Markup(payload.encode(data).decode()),
+        scripts=list(map(Markup, scripts)),
         version=version("stagewatch"),
         summary=summary,
         headline=overview.headline(summary),
@@ -62,6 +64,16 @@ def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
         units={sensor.name: sensor.unit for sensor in gathered.layout.sensors},
         fit_count=len(gathered.model.lines),
     )
+    room = _MOST_BYTES - len(fill(data="").encode())
+    return fill(data=Markup(_within(data, room).decode()))
+
+
+def _within(data: dict[str, Any], room: int) -> bytes:
+    """Where very long names or very many stages have taken their room, the least important plots go."""
+    excess = len(payload.encode(data)) - room
+    while excess > 0 and len(data["details"]) > 1:
+        excess -= len(data["details"].popitem()[1])
+    return payload.encode(data)
 
 
 def _asset(name: str) -> str:

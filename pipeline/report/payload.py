@@ -17,7 +17,7 @@ from stagewatch.pipeline.report.timeline import Timeline
 from stagewatch.pipeline.report.traces import WHOLE_ROWS, Trace
 
 _MOST_VARIABLES = 12
-_MOST_TRACES = 12
+_MOST_TRACES = 16
 _FOOTPRINT_STEPS = 200
 _CODES_AN_OCTAVE = 512
 _CODE_OF_LIMIT = 8192
@@ -66,7 +66,7 @@ def episode_row(clip: Clip, layout: Layout) -> bytes:
 def _joined(clip: Clip) -> list[tuple[int, str, str]]:
     """The time, stage and name of the first new sensor in each later record that names one."""
     known, found = set(blamed(clip.diagnosis)), []
-    for alarm, _ in clip.records:
+    for alarm, *_ in clip.records:
         new = [variable for variable in alarm.variables if variable.name not in known]
         if new and parse_instant(alarm.time) > parse_instant(clip.diagnosis.time):
             found.append((parse_instant(alarm.time), new[0].stage, new[0].name))
@@ -75,8 +75,8 @@ def _joined(clip: Clip) -> list[tuple[int, str, str]]:
 
 
 def episode_detail(clip: Clip, layout: Layout) -> bytes:
-    records = [_record(alarm, explanation, layout) for alarm, explanation in clip.records]
-    main = [alarm for alarm, _ in clip.records].index(clip.diagnosis)
+    records = [_record(record.alarm, record.explanation, layout) for record in clip.records]
+    main = [record.alarm for record in clip.records].index(clip.diagnosis)
     shown = list(dict.fromkeys(name for r in (records[main], *records) for name in r["shown"]))[:_MOST_TRACES]
     traces = [_trace(name, clip.traces[name]) for name in shown if len(clip.traces[name].steps)]
     return encode({"records": records, "main": main, "diagnoses": clip.diagnoses, "traces": traces})

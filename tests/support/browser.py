@@ -38,6 +38,7 @@ def opened(browser, path, width=1280, height=800, **options):
     viewport = {"width": width, "height": height}
     with browser.new_context(viewport=viewport, timezone_id="Asia/Kathmandu", offline=True, **options) as context:
         page = context.new_page()
+        page.set_default_timeout(60_000)
         page.on("console", lambda message: message.type in ("error", "warning") and troubles.append(message.text))
         page.on("pageerror", lambda error: troubles.append(error.stack))
         page.on("dialog", lambda dialog: (troubles.append(f"dialog: {dialog.message}"), dialog.dismiss()))

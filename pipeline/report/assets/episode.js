@@ -100,7 +100,7 @@ function causeRow(variable) {
   const moved = variable.fault === "stuck" || variable.fault === "silent" ? "" : `${variable.shift > 0 ? "+" : ""}${digits(variable.shift)} ${variable.unit}`;
   const bar = element("span", { className: "bar" }, element("i"));
   bar.firstChild.style.width = `${100 * (variable.share ?? 0)}%`;
-  const share = variable.share === undefined ? [] : [bar, ` ${Math.round(100 * variable.share)}%`];
+  const share = variable.share === undefined ? [] : [bar, variable.share < 0.01 ? " under 1%" : ` ${Math.round(100 * variable.share)}%`];
   const cells = [[variable.name], [variable.stage], [faultName(variable.fault)], [clock(variable.onset)], [moved], share];
   return element("tr", {}, ...cells.map((content) => element("td", {}, ...content)));
 }
@@ -140,7 +140,7 @@ function showRecord(episode, detail, record) {
   const skipped = detail.diagnoses - detail.records.length;
   $("episode-history").parentNode.hidden = detail.records.length < 2;
   $("episode-history").replaceChildren(...detail.records.map((other) => historyItem(episode, detail, other, record)));
-  if (skipped) $("episode-history").lastChild.before(element("li", {}, `${counted(skipped, "further update")} in alarms.jsonl`));
+  if (skipped) $("episode-history").append(element("li", {}, `${counted(skipped, "other update")} in alarms.jsonl`));
   return drawSensors(episode, detail, record);
 }
 

@@ -51,7 +51,12 @@ function shownLines() {
 function rowSensors() {
   if (view.line === null || !DATA.rowSensors.length) return [];
   const own = DATA.episodes.filter((episode) => episode.line === view.line);
-  const named = [...own.flatMap((episode) => episode.sensors.slice(0, 3)), ...own.flatMap((episode) => episode.joined.map((joined) => joined[2]))];
+  const [process, data] = ["process", "data"].map((category) => own.filter((episode) => episode.category === category));
+  const named = [
+    ...process.flatMap((episode) => episode.sensors.slice(0, 2)),
+    ...process.flatMap((episode) => episode.joined.map(([, , sensor]) => sensor)),
+    ...data.flatMap((episode) => episode.sensors),
+  ];
   return [...new Set(named)].slice(0, SENSOR_ROWS);
 }
 
@@ -72,15 +77,18 @@ function rowFor(rows, line, stage, sensor) {
   return rows.findLastIndex((row) => row.line.name === line && row.name === names[row.kind]);
 }
 
-function labelShapes(rows, columns) {
+function labelOutlines(rows, columns) {
   const pad = Math.max(DATA.period / 2, (columns.range[1] - columns.range[0]) / 500);
-  return DATA.labels.flatMap(([line, start, end, stages]) => {
+  const corners = DATA.labels.flatMap(([line, start, end, stages]) => {
     const named = [...new Set([undefined, ...stages].map((stage) => rowFor(rows, line, stage)))].filter((row) => row >= 0);
     const spans = named.length ? named.map((row) => [row, row]) : line === view.line ? [[0, DATA.stages.length - 1]] : [];
-    return spans.map(([top, bottom]) => ({
-      type: "rect", x0: stamp(start - pad), x1: stamp(end + pad), y0: top - 0.44, y1: bottom + 0.44, layer: "between", line: { color: COLOUR.reading, width: 1.5 },
-    }));
+    const [left, right] = [stamp(start - pad), stamp(end + pad)];
+    return spans.flatMap(([first, last]) => {
+      const [top, bottom] = [first - 0.43, last + 0.43];
+      return [[left, top], [right, top], [right, bottom], [left, bottom], [left, top], [left, null]];
+    });
   });
+  return { type: "scatter", mode: "lines", hoverinfo: "skip", x: corners.map(([x]) => x), y: corners.map(([, y]) => y), line: { color: COLOUR.reading, width: 1.5 } };
 }
 
 function marks(rows) {
@@ -117,8 +125,8 @@ function drawHeatMap(rows, columns, left) {
     hoverinfo: "text", hoverongaps: false, zmin: OCTAVES[0], zmax: OCTAVES[1], colorscale: SCALE, showscale: false, ygap: 2,
   };
   const ticktext = rows.map(({ name, kind }) => (kind === "stage" && rows.length > DATA.stages.length ? `<b>${literal(shorten(name, 22))}</b>` : literal(shorten(name, 24))));
-  return draw($("heat"), [heat, ...marks(rows)], {
-    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8, shapes: labelShapes(rows, columns),
+  return draw($("heat"), [heat, labelOutlines(rows, columns), ...marks(rows)], {
+    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8,
     xaxis: timeAxis(columns.range, { showgrid: false }),
     yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: [...rows.keys()], ticktext, ticks: "", ticklabelstandoff: 10, automargin: true, showgrid: false, fixedrange: true }),
   });

@@ -1,0 +1,176 @@
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from stagewatch.charts.errors import InputError
+from stagewatch.charts.monitor.line import LineMonitor
+from stagewatch.charts.simulation import Fault
+from stagewatch.pipeline.backtest import scores as scores_module
+from stagewatch.pipeline.backtest.job import OUTPUTS, run_backtest
+from stagewatch.pipeline.report import gather, page
+from support import stagewatch
+from support.backtests import FAULTS, FIRST_STEP, LABELS, SENSOR, STAGE, Site, label, records, summary
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    return Site(tmp_path_factory.mktemp("site"))
+
+
+@pytest.fixture(scope="module")
+def out(site):
+    return site.backtest("faulty", site.steps(faults=FAULTS), labels=LABELS)
+
+
+def names(folder):
+    return {path.name for path in folder.iterdir()}
+
+
+def test_the_files_hold_what_the_monitor_gives_without_beam(site, out):
+    _, steps, values = site.steps(faults=FAULTS)
+    expected = LineMonitor(site.model).update(steps, values)
+    assert names(out) == set(OUTPUTS)
+    assert expected.alarms
+    assert (out / "alarms.jsonl").read_bytes().splitlines() == [alarm.to_json() for alarm in expected.alarms]
+    scores, charts = pq.read_table(out / "scores.parquet"), ("cmewma", "glrt", "dispersion")
+    columns = {"time": steps.astype("M8[s]"), "line": "main", "signal": expected.signal, "alarm": expected.alarm}
+    columns |= {chart: expected.statistics[:, c] for c, chart in enumerate(charts)}
+    for c, chart in enumerate(charts):
+        columns |= {
+            f"{stage}.{chart}": expected.stage_scores[:, c, s] for s, stage in enumerate(("feed", STAGE, "end"))
+        }
+    assert scores.column_names == list(columns)
+    for name, column in columns.items():
+        np.testing.assert_array_equal(scores[name].to_numpy(), column)
+    assert (scores["time"].type, scores["line"].type) == (pa.timestamp("ms", "UTC"), pa.string())
+
+
+def test_every_stored_result_has_a_version(out):
+    assert summary(out)["schema"] == 1
+    for name in ("scores.parquet", "episodes.parquet"):
+        assert pq.read_metadata(out / name).metadata[b"stagewatch.version"] == b"1"
+
+
+def test_the_summary_gives_the_verdict(out):
+    found = summary(out)
+    assert (found["steps"], found["process_episodes"], found["data_episodes"]) == (3000, 2, 1)
+    assert found["episodes_by_stage"] == {"feed": 1, STAGE: 1, "end": 1}
+    assert found["episodes_per_day"] == pytest.approx(3 * 86_400 / 3000)
+    assert [found["labels"][key] for key in ("found", "missed", "right_stage", "false_alarms")] == [3, 0, 3, 0]
+    assert found["budget"]["within_budget"] is True
+
+
+def test_the_readings_around_an_episode_are_kept(site, out):
+    table = pq.read_table(out / "episodes.parquet", filters=[("sensor", "=", SENSOR)])
+    rows = table["time"].to_numpy().astype("M8[s]").astype(int) - FIRST_STEP
+    assert set(range(1450, 1650)) <= set(rows)
+    np.testing.assert_array_equal(table["value"], site.steps(faults=FAULTS).values[rows, 2])
+    assert table["residual"].to_numpy()[rows == 1500] == pytest.approx(20, abs=4)
+
+
+def test_small_blocks_are_gathered_into_row_groups_in_order(site, tmp_path, monkeypatch):
+    monkeypatch.setattr(scores_module, "_GROUP_BLOCKS", 25)
+    _, steps, values = site.steps(count=300)
+    monitors, expected = {line: LineMonitor(site.model, line) for line in "ab"}, []
+    charts = site.model.for_line("a").chart_names
+    with scores_module.ScoresWriter(tmp_path / "scores.parquet", site.plant.layout, charts, "id") as writer:
+        for start in range(0, 300, 5):
+            for line, monitor in monitors.items():
+                result = monitor.update(steps[start : start + 5], values[start : start + 5] + (line == "b"))
+                writer.add(line, result)
+                expected += [(line, score) for score in result.statistics[:, 1].tolist()]
+    table = pq.read_table(tmp_path / "scores.parquet")
+    np.testing.assert_equal(list(zip(*table.select(["line", "glrt"]).to_pydict().values(), strict=True)), expected)
+    assert pq.read_metadata(tmp_path / "scores.parquet").num_row_groups == 5
+
+
+def test_many_alarms_do_not_flood_the_terminal(site, capsys):
+    spike = Fault("spike", "A1", 100, 1, 30)
+    lines = [f"line{n}" for n in range(200)]
+    labels = [label(spike, "feed", line) for line in lines]
+    out = site.backtest("many", *(site.steps(line, 120, [spike]) for line in lines), labels=labels, report=False)
+    printed = capsys.readouterr().out
+    assert summary(out)["labels"]["found"] == 200
+    assert len(printed.splitlines()) < 70
+    assert "185 more in alarms.jsonl" in printed
+    assert "Found 200 of 200 labelled faults" in printed
+
+
+def test_rows_and_values_that_are_not_used_are_counted_with_the_reason(site, tmp_path, capsys):
+    rows = site.folder.joinpath(site.archive("dirty.csv", site.steps(count=100))).read_text().splitlines()
+    rows[10] = rows[10].rpartition(",")[0] + ",Bad"
+    rows[20] = "never," + rows[20].partition(",")[2]
+    (tmp_path / "dirty.csv").write_text("\n".join(rows) + "\n")
+    run_backtest(site.plant, [str(tmp_path / "dirty.csv")], site.model, str(tmp_path), report=False)
+    unused, printed = summary(tmp_path)["unused"], capsys.readouterr().out
+    assert (list(unused["rows"].values()), list(unused["values"].values())) == ([1], [1])
+    assert all(reason in printed for reason in (*unused["rows"], *unused["values"]))
+    assert sorted(reject["row"] for reject in records(tmp_path / "rejects.jsonl")) == [11, 21]
+
+
+def test_lines_that_the_model_does_not_know_are_reported(tmp_path, capsys):
+    site = Site(tmp_path, lines=("a", "b"))
+    out = site.backtest("some", site.steps("a", 100), site.steps("c", 70), report=False)
+    assert summary(out)["unused"]["rows"] == {"on a line that the model does not know": 70}
+    assert [reject["text"] for reject in records(out / "rejects.jsonl")] == ["c"]
+    assert "1 line that the history did not have (c)" in capsys.readouterr().out
+    with pytest.raises(InputError, match=r"has no line column, but the model was fitted for a, b$"):
+        site.backtest("none", site.steps(count=100))
+    assert not (tmp_path / "none").exists()
+
+
+def test_labels_for_other_lines_are_pointed_out(site, capsys):
+    site.backtest("stray", site.steps("a", 100), labels=LABELS, report=False)
+    assert "3 labels fell outside the data, whose lines are a; the labels name no line" in capsys.readouterr().err
+
+
+def test_bad_input_inside_beam_gives_one_message_and_spares_the_old_results(site, out):
+    before = {path: path.read_bytes() for path in out.iterdir()}
+    (site.folder / "lacking.csv").write_text("time,A1\n2026-01-01T00:00:00Z,1\n")
+    arguments = ["plant.yaml", "lacking.csv", "--model", "plant.model", "--out", out]
+    [message] = stagewatch("backtest", *arguments, status=2, cwd=site.folder).stderr.splitlines()
+    assert message.startswith("error: lacking.csv") and "A2" in message and "while running" not in message
+    assert {path: path.read_bytes() for path in out.iterdir()} == before
+
+
+def test_a_run_without_the_report_removes_the_old_one(site):
+    site.backtest("again", site.steps(count=100))
+    out = site.backtest("again", site.steps(count=100), report=False)
+    assert names(out) == {"alarms.jsonl", "rejects.jsonl", "scores.parquet", "summary.json"}
+
+
+@pytest.mark.parametrize(("owner", "name"), [(gather.Gatherer, "__init__"), (gather.Gatherer, "add"), (page, "render")])
+def test_a_failed_report_leaves_the_alarms_and_scores(site, out, monkeypatch, owner, name):
+    monkeypatch.setattr(owner, name, lambda *_: 1 / 0)
+    with pytest.raises(RuntimeError, match="the report failed"):
+        site.backtest(name, site.steps(faults=FAULTS), labels=LABELS)
+    assert names(site.folder / name) == set(OUTPUTS) - {"report.html", "episodes.parquet"}
+    assert all(path.read_bytes() == (out / path.name).read_bytes() for path in (site.folder / name).iterdir())
+
+
+def test_a_failure_on_the_writers_thread_fails_the_job(site, monkeypatch):
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(scores_module.ScoresWriter, "_write", full)
+    with pytest.raises(OSError, match="No space"):
+        site.backtest("full", site.steps(count=100))
+    assert not (site.folder / "full").exists()
+
+
+def test_another_runner_gives_the_same_results(site, out, tmp_path):
+    options = ["--runner=BundleBasedDirectRunner", f"--temp_location={tmp_path}"]
+    other = site.backtest("runner", site.steps(faults=FAULTS), labels=LABELS, beam_args=options)
+    assert {name: (other / name).read_bytes() == (out / name).read_bytes() for name in names(other)} == dict.fromkeys(
+        OUTPUTS, True
+    )
+    assert not names(tmp_path)
+
+
+def test_bad_input_on_another_runner_is_still_bad_input(site):
+    (site.folder / "empty.csv").touch()
+    arguments = ["plant.yaml", "empty.csv", "--model", "plant.model", "--out", "refused"]
+    done = stagewatch("backtest", *arguments, "--", "--runner", "BundleBasedDirectRunner", status=2, cwd=site.folder)
+    assert "empty.csv" in done.stderr and "Traceback" not in done.stderr
+    assert not (site.folder / "refused").exists()
