@@ -18,10 +18,9 @@ from apache_beam.io.filesystem import BeamIOError
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import GoogleCloudOptions
 
-from stagewatch.charts.arrays import Steps
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.model import PlantModel
-from stagewatch.pipeline.backtest.source import known_steps
+from stagewatch.pipeline.backtest.source import Source
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import Tally
@@ -76,19 +75,9 @@ def _absolute(path: str) -> str:
 
 def _read(_: bytes, archive: Archive, model: PlantModel, folder: str) -> Iterator[Any]:
     archive = Archive(archive.paths, archive.layout, archive.settings)  # a retry starts a new tally
-    steps, refusal = 0, None
-
-    def counted() -> Iterator[Steps]:
-        nonlocal steps
-        for block in known_steps(archive, model, None):
-            steps += len(block.steps)
-            yield block
-
-    try:
-        yield from stamped(counted(), model.layout.period_ms)
-    except InputError as error:  # the runner would retry, and bury the message in its own
-        refusal = str(error)
-    _store(FileSystems.join(folder, _ACCOUNT), _Account(archive.tally, steps, refusal))
+    source = Source(archive, model)
+    yield from stamped(source.blocks(), model.layout.period_ms)
+    _store(FileSystems.join(folder, _ACCOUNT), _Account(archive.tally, source.steps, source.refusal))
 
 
 def _write(scores: Scores, folder: str) -> None:

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import msgspec
 
+from stagewatch.charts.errors import InputError
 from stagewatch.charts.model import PlantModel
 from stagewatch.pipeline import terminal
 from stagewatch.pipeline.backtest.reporter import Reporter
 from stagewatch.pipeline.backtest.results import Results
 from stagewatch.pipeline.backtest.screen import show_backtest
-from stagewatch.pipeline.backtest.source import known_steps
+from stagewatch.pipeline.backtest.source import Source
 from stagewatch.pipeline.labels import Label
 from stagewatch.pipeline.outputs import atomic_folder
 from stagewatch.pipeline.plant_file import Plant
@@ -71,6 +72,8 @@ def _replay_embedded(
     sink: Callable[[Scores], object],
 ) -> Tally:
     archive = Archive(data, plant.layout, plant.archive)
-    monitor = MonitorPlant(model, plant.alignment, evidence=evidence)
-    run_embedded(known_steps(archive, model, progress), monitor, scores=sink)
+    source = Source(archive, model)
+    run_embedded(source.blocks(progress), MonitorPlant(model, plant.alignment, evidence=evidence), scores=sink)
+    if source.refusal:
+        raise InputError(source.refusal)
     return archive.tally

@@ -13,7 +13,24 @@ from stagewatch.transforms.archives.read import Archive
 UNKNOWN_LINE = "on a line that the model does not know"
 
 
-def known_steps(archive: Archive, model: PlantModel, progress: Callable[[float], None] | None) -> Iterator[Steps]:
+class Source:
+    """The steps to monitor. Bad input ends them and is kept in `refusal`, as a runner would log it and try again."""
+
+    def __init__(self, archive: Archive, model: PlantModel) -> None:
+        self.steps = 0
+        self.refusal: str | None = None
+        self._archive, self._model = archive, model
+
+    def blocks(self, progress: Callable[[float], None] | None = None) -> Iterator[Steps]:
+        try:
+            for block in _known_steps(self._archive, self._model, progress):
+                self.steps += len(block.steps)
+                yield block
+        except InputError as error:
+            self.refusal = str(error)
+
+
+def _known_steps(archive: Archive, model: PlantModel, progress: Callable[[float], None] | None) -> Iterator[Steps]:
     """The archive's blocks. Those of unknown lines go into its tally, and an archive with no others is refused."""
     unknown: Counter[str] = Counter()
     used = False
