@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from stagewatch.charts.arrays import Floats
+from stagewatch.charts.arrays import Floats, Ints
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import Layout
 
@@ -165,7 +165,7 @@ class _Cascade:
             self._misread(fault, readings[max(0, fault.start - start) : fault.start + fault.steps - start])
         return readings
 
-    def _disturb(self, fault: Fault, drive: Floats, age: Floats) -> None:
+    def _disturb(self, fault: Fault, drive: Floats, age: Ints) -> None:
         """Add a process fault to what drives the equations. `age` counts each row's steps since the fault began."""
         if fault.kind == "silent":
             return

@@ -47,8 +47,7 @@ class Results:
         """Returns the episodes in `result` that began within a label."""
         if len(result.steps):
             self._scores.add(line, result)
-            unscored = np.isnan(result.statistics)
-            watched = ~unscored.all(axis=1) if unscored.any() else np.ones(len(unscored), bool)
+            watched = ~np.isnan(np.fmax.reduce(result.statistics, axis=1))
             self._judge.add_steps(line, result, watched)
             counts = self._lines.get(line) or self._lines.setdefault(line, _Counts(int(result.steps[0])))
             counts.last = int(result.steps[-1])

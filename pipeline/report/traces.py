@@ -22,7 +22,7 @@ class Window(NamedTuple):
     def then(self, later: "Window", keep: int) -> "Window":
         """A copy of the last `keep` rows of both."""
         own = max(0, len(self.steps) - max(0, keep - len(later.steps)))
-        return Window(*(np.concatenate([a[own:], b[-keep:]]) for a, b in zip(self, later, strict=True)))
+        return Window._make(np.concatenate([a[own:], b[-keep:]]) for a, b in zip(self, later, strict=True))
 
 
 class Trace:

@@ -68,8 +68,8 @@ def _time_columns(times: Ints, period: int, settings: ArchiveSettings, as_text: 
         unit = EPOCH_FORMATS[form]
         return {names[0]: pa.array(times / unit if unit > 1 else times * round(1 / unit))}
     if len(names) == 1 and not form:
-        unit = "ms" if period % 1000 or not as_text else "s"
-        return {names[0]: pa.array(times, pa.timestamp("ms", "UTC")).cast(pa.timestamp(unit, "UTC"))}
+        precision = "ms" if period % 1000 or not as_text else "s"
+        return {names[0]: pa.array(times, pa.timestamp("ms", "UTC")).cast(pa.timestamp(precision, "UTC"))}
     zone = ZoneInfo(settings.timezone)
     moments = [(_EPOCH + timedelta(milliseconds=time)).astimezone(zone) for time in times.tolist()]
     if len(names) == 1 and form == "spreadsheet":
