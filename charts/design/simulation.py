@@ -12,7 +12,7 @@ import numpy as np
 from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart
-from stagewatch.charts.design.sources import NormalSource, Source
+from stagewatch.charts.design.sources import Draw, NormalSource, Source
 from stagewatch.charts.design.threads import cores, one_blas_thread
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.recursion import Recursion
@@ -29,13 +29,17 @@ _MOST_FALSE_STARTS = 1000
 class Runs(NamedTuple):
     """lengths: (runs,), to the signal or to the horizon. peaks: (runs,), each run's highest statistic.
 
-    waits: (BINS,); how many steps of all runs had their run's peak so far in each equal part of 0 to the limit.
-    Summed up to a lower limit, they give that limit's run lengths too.
+    waits: (BINS,); how many steps of all runs had their run's peak so far in each bin from 0 to the limit; bin 0
+    is for a peak of 0. Summed up to a lower limit, they give that limit's run lengths too.
     """
 
     lengths: Ints
     peaks: Floats
     waits: Ints
+
+    @classmethod
+    def empty(cls, runs: int) -> "Runs":
+        return cls(np.zeros(runs, np.int64), np.full(runs, -math.inf), np.zeros(BINS, np.int64))
 
 
 @dataclass(frozen=True)
@@ -70,39 +74,30 @@ class Simulation:
 
     def _task(self, runs: int, seed: int, abandoned: threading.Event) -> Runs:
         random = np.random.Generator(np.random.SFC64(seed))
-        found = Runs(np.zeros(runs, np.int64), np.full(runs, -math.inf), np.zeros(BINS, np.int64))
-        steady = isinstance(self.source, NormalSource) and len(self.source.path) == 1 and not self.change_after
-        if steady and isinstance(self.chart, Recursion) and self._chain_runs(self.chart, found, random, abandoned):
-            return found
-        found = Runs(np.zeros(runs, np.int64), np.full(runs, -math.inf), np.zeros(BINS, np.int64))
-        self._separate_runs(found, random, abandoned)
-        return found
+        return self._chained_runs(runs, random, abandoned) or self._separate_runs(runs, random, abandoned)
 
-    def _chain_runs(self, chart: Recursion, found: Runs, random: np.random.Generator, stop: threading.Event) -> bool:
-        """All runs in one stream of samples: the recursion restarts itself at each signal.
+    def _chained_runs(self, runs: int, random: np.random.Generator, stop: threading.Event) -> Runs | None:
+        """All runs in one stream of samples, for a recursion that restarts itself at each signal.
 
-        It cannot restart at the horizon, so it gives up, and returns False, when a run gets there.
+        None unless every sample has the same distribution, and no run reaches the horizon.
         """
-        if self.limit == math.inf:
-            return False
+        chart, path = self.chart, self.source.path
+        alike = isinstance(self.source, NormalSource) and len(path) == 1 and not self.change_after
+        if not (alike and isinstance(chart, Recursion) and self.limit < math.inf):
+            return None
         draw, memory = self.source.begin(random), chart.start(self.reference, self.constants)["memory"]
-        run = steps = 0
-        shift, runs = self.source.path[0] if self.source.path.any() else None, len(found.lengths)
-        while run < runs and not stop.is_set():
+        found, run, steps = Runs.empty(runs), 0, 0
+        while 0 <= run < runs and not stop.is_set():
             values = draw(self._block((runs - run) * (steps + 1) // (run + 1)))
-            if shift is not None:
-                values += shift
-            samples = Samples(values, self.reference)
+            samples = Samples(values + path if path.any() else values, self.reference)
             statistic, _ = chart.advance(self.constants, memory, samples, math.inf, float(self.limit))
             run = _tally(statistic, self.limit, self.horizon, run, runs, *found)
             steps += len(values)
-            if run < 0:
-                return False
-        return True
+        return found if run == runs else None
 
-    def _separate_runs(self, found: Runs, random: np.random.Generator, stop: threading.Event) -> None:
-        path, steps = self.source.path, 0
-        for run in range(len(found.lengths)):
+    def _separate_runs(self, runs: int, random: np.random.Generator, stop: threading.Event) -> Runs:
+        found, path, steps = Runs.empty(runs), self.source.path, 0
+        for run in range(runs):
             draw, state = self._settled_run(random)
             age, outcome = 0, run
             while outcome == run and not stop.is_set():
@@ -111,10 +106,11 @@ class Simulation:
                 outcome = _tally(self._statistic(state, values), self.limit, self.horizon, run, run + 1, *found)
                 age += len(values)
             if stop.is_set():
-                return
+                break
             steps += int(found.lengths[run])
+        return found
 
-    def _settled_run(self, random: np.random.Generator) -> tuple[Callable[[int], Floats], Arrays]:
+    def _settled_run(self, random: np.random.Generator) -> tuple[Draw, Arrays]:
         for _ in range(_MOST_FALSE_STARTS):
             draw, state = self.source.begin(random), self.chart.start(self.reference, self.constants)
             if not self.change_after or self._statistic(state, draw(self.change_after)).max() <= self.limit:

@@ -94,7 +94,7 @@ def _gather(table: Floats, covariance: Floats, candidate: int, limit: float, gro
     gathered, group = np.zeros(len(covariance), np.bool_), 0.0
     for taken in range(len(covariance)):
         group += term(table, candidate)
-        if term(table, candidate) > limit or group > group_limits[taken]:
+        if term(table, candidate) > limit or (taken > 0 and group > group_limits[taken]):
             break
         take(table, covariance, candidate, taken)
         gathered[candidate] = True
