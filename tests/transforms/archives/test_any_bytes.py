@@ -160,3 +160,11 @@ def test_labels(path, content):
     path.write_bytes(content)
     with suppress(InputError):
         assert all(label.start_ms <= label.end_ms for label in read_labels(path, plant))
+
+
+def test_parquet_whose_statistics_contradict_its_schema_does_not_abort_the_process(path):
+    optional, required = b"\x25\x02\x18\x04line", b"\x25\x00\x18\x04line"
+    assert optional in parquet_bytes()
+    path.write_bytes(parquet_bytes().replace(optional, required))
+    with pytest.raises(InputError, match="damaged"):
+        read(path)

@@ -36,7 +36,7 @@ class ParquetSource(Source):
             # Columns are picked by position, since a name may repeat or hold a dot.
             self._leaves = np.cumsum([0, *map(_leaves, file.schema_arrow.types)]).tolist()
             self._row_bytes = self._longest_rows(file.metadata)
-            self._coded = [i for i in range(len(self.names)) if self._repeats_text(i, file.metadata)]
+        self._coded = self._repeating_texts()
         folders = (part.partition("=") for part in PurePath(path).parts[:-1] if "=" in part)
         constants = {key: unquote(value) for key, _, value in folders if key not in self.names}
         self._constants = dict(enumerate(constants.values(), start=len(self.names)))
@@ -52,7 +52,7 @@ class ParquetSource(Source):
             alike = [i for i in range(column, len(self.names)) if self._is_numeric(i) == self._is_numeric(column)][:50]
             readable = [i for i in alike if i in self._constants or self._types[i] is not None]
             self._samples |= {index: [] for index in alike}
-            for batch in self._read(readable, SAMPLE_ROWS) if readable else ():
+            for batch in self._read(readable, min(SAMPLE_ROWS, self._batch_rows(1))) if readable else ():
                 with self._explained():
                     self._samples |= {i: as_text(c).to_pylist() for i, c in zip(readable, batch.cells, strict=True)}
                 break
@@ -65,7 +65,7 @@ class ParquetSource(Source):
     def batches(self, columns: Sequence[int], tally: Tally, numeric: Collection[int] = ()) -> Iterator[Batch]:
         if nested := [self.names[i] for i in columns if i not in self._constants and self._types[i] is None]:
             raise InputError(f"{self.name}: the column {nested[0]!r} holds lists or records, not one value a row")
-        for batch in self._read(columns, min(_BATCH_ROWS, _BATCH_BYTES // (8 * len(columns)))):
+        for batch in self._read(columns, self._batch_rows(len(columns))):
             tally.rows_read += len(batch.rows)
             yield batch
 
@@ -75,7 +75,6 @@ class ParquetSource(Source):
         coded = [stored.index(column) for column in self._coded if column in stored]
         with self._opened([leaves[position] for position in coded]) as file:
             groups, total, done = range(file.num_row_groups), file.metadata.num_rows, 0
-            rows = max(1, min(rows, 8 * _BATCH_BYTES // self._row_bytes))
             order = {column: position for position, column in enumerate([*stored, *self._constants])}
             picks = [order[column] for column in columns]
             for cells in file.reader.iter_batches(rows, groups, leaves, use_threads=False) if total else ():
@@ -94,12 +93,27 @@ class ParquetSource(Source):
             raise InputError(f"{self.name}: its rows unpack to more than {8 * MAX_ROW_BYTES >> 20} MB each, the limit")
         return max(longest, 1)
 
-    def _repeats_text(self, column: int, metadata: pq.FileMetaData) -> bool:
-        """Such text stays coded, which is quicker, and keeps one long cell from being copied into every row."""
-        if self._types[column] not in (pa.string(), pa.large_string(), pa.binary()) or not metadata.num_row_groups:
-            return False
-        chunk = metadata.row_group(0).column(self._leaves[column])
-        return chunk.has_dictionary_page and not 8 <= chunk.total_uncompressed_size / max(chunk.num_values, 1) <= 100
+    def _repeating_texts(self) -> list[int]:
+        """Such columns stay coded, which is quicker, and keeps one long cell from being copied into every row.
+
+        The metadata would tell them too, but Arrow aborts the process when asked about a damaged column chunk.
+        """
+        texts = [i for i, kind in enumerate(self._types) if kind in (pa.string(), pa.large_string(), pa.binary())]
+        leaves = [self._leaves[column] for column in texts]
+        if not texts:
+            return []
+        with self._opened(leaves) as file:
+            rows, groups = self._batch_rows(len(texts)) // 2 + 1, range(file.num_row_groups)
+            for cells in file.reader.iter_batches(rows, groups, leaves, use_threads=False) if groups else ():
+                return [
+                    index
+                    for index, column in zip(texts, cells.columns, strict=True)
+                    if len(column.dictionary) < rows // 2 or column.dictionary.nbytes > 100 * len(column.dictionary)
+                ]
+        return []
+
+    def _batch_rows(self, columns: int) -> int:
+        return max(1, min(_BATCH_ROWS, _BATCH_BYTES // (8 * columns), 8 * _BATCH_BYTES // self._row_bytes))
 
     def _refuse_long_text(self, column: pa.DictionaryArray) -> None:
         if (pc.max(pc.binary_length(column.dictionary)).as_py() or 0) > _LONGEST_CELL:

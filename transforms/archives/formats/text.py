@@ -16,6 +16,7 @@ from stagewatch.transforms.storage import open_binary
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _LINES_IN_A_CELL = 50
+_HAS_TIME = re.compile(rb"^\d|\d[-/.:]\d")
 _SPACED_CELL = re.compile(r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
 
 
@@ -84,7 +85,9 @@ def split_record(lines: list[bytes], index: int, separator: str) -> tuple[list[s
     try:
         cells = next(reader)
         swallowed = lines[index + 1 : index + reader.line_num]
-        holds_rows = any(row.count(separator.encode()) >= len(cells) - 1 > 1 and row[:1].isdigit() for row in swallowed)
+        holds_rows = any(
+            row.count(separator.encode()) >= len(cells) - 1 > 1 and _HAS_TIME.search(row) for row in swallowed
+        )
         return (None, 1) if holds_rows else (cells, reader.line_num)
     except csv.Error:
         if line.count('"') % 2 or len(line) > csv.field_size_limit():
