@@ -107,18 +107,17 @@ class LineWatch:
         outputs: list[Output] = []
         for block in blocks:
             outputs += self._aligner.add(block, now)
-        return outputs + self.update(self._aligner.close(horizon))
+        return outputs + self._close(self._aligner, horizon)
 
     def tick(self, clock: Clock, horizon: int = FOREVER) -> list[Output]:
         """Pass over the streams that have been quiet for too long, and close the steps that waited for them."""
         if self._aligner is None:
             return []
         streams = len(self._aligner.streams)
-        silent = self._aligner.pass_over(clock)
+        self._aligner.pass_over(clock)
         self._repeatable &= len(self._aligner.streams) == streams
         self._note_passed_over(self._aligner)
-        outputs = self.update(self._aligner.close(horizon))
-        return [*outputs, *self._monitor.pass_over(silent)] if silent else outputs
+        return self._close(self._aligner, horizon)
 
     def shed(self, most: int) -> list[Output]:
         """Pass over the slowest streams until no more than `most` readings wait. What they still bring is late."""
@@ -151,6 +150,11 @@ class LineWatch:
         arrays = {"monitor": np.frombuffer(self._monitor.state(), np.uint8), **nest("aligner", arrays)}
         sequence, waiting = self.sequence.state()
         return pack(*_FORMAT, _Header(self._watching.model.id, aligner, sequence), arrays | nest("sequence", waiting))
+
+    def _close(self, aligner: Aligner, horizon: int) -> list[Output]:
+        outputs = self.update(aligner.close(horizon))
+        silent = aligner.fallen_silent()
+        return [*outputs, *self._monitor.pass_over(silent)] if silent else outputs
 
     def _note_passed_over(self, aligner: Aligner) -> None:
         if any(stream.passed_over for stream in aligner.streams):

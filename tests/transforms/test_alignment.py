@@ -48,9 +48,9 @@ class Line:
 
     def wait(self, seconds, **clock):
         self.now += seconds * 1000
-        silent = self.aligner.pass_over(Clock(self.now, **clock))
+        self.aligner.pass_over(Clock(self.now, **clock))
         self.collect(self.aligner.close())
-        return silent
+        return self.aligner.fallen_silent()
 
     def collect(self, closed):
         for step, row in zip(closed.steps.tolist(), closed.values.tolist(), strict=True) if closed else ():
@@ -176,7 +176,7 @@ def test_a_stream_whose_wrong_clock_was_believed_comes_back_after_it_is_passed_o
     line.send("a", [*range(10), *range(7200, 7210), *range(10, 70)])
     line.now += 59_000
     line.send("b", range(70))
-    assert line.wait(1) == ["a"]
+    line.wait(1)
     line.both(range(70, 80))
     assert (line.kinds(), line.rows[70]) == (["late"] * 60, [70] * 3)
 
@@ -224,6 +224,14 @@ def test_a_stream_whose_clock_has_stopped_falls_silent():
     line.send("a", range(10, 20))
     line.send("b", [9, 9, 9])
     assert line.wait(1) == ["b"]
+
+
+def test_a_stage_is_not_called_silent_while_its_last_readings_wait():
+    line = Line()
+    line.send("a", range(10))
+    line.now += 1000
+    line.send("b", range(10))
+    assert (line.wait(59), line.wait(1), line.wait(1)) == ([], ["a", "b"], [])
 
 
 def test_an_idle_line_is_flushed_and_waits_for_all_stages_when_one_returns():

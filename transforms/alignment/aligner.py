@@ -92,9 +92,8 @@ class Aligner:
             gate.vouch(FOREVER)
         return self._close_before(nearest_step(max(each.reached for each in self.streams), self._timing.period) + 1)
 
-    def pass_over(self, clock: Clock) -> list[str]:
-        """Stop waiting for streams that have been quiet with no backlog. Returns the stages that fell silent."""
-        fallen = []
+    def pass_over(self, clock: Clock) -> None:
+        """Stop waiting for streams that have been quiet with no backlog."""
         for key, gate in list(self._gates.items()):
             stream = gate.stream
             source = stream.stage if stream.partition == UNSEEN else (stream.topic, stream.partition)
@@ -102,13 +101,21 @@ class Aligner:
             if stream.passed_over or quiet < self._patience(gate):
                 continue
             stream.passed_over = True
-            if not any(other.stage == stream.stage and not other.passed_over for other in self.streams):
-                if stream.stage is not None and not gate.held:
-                    fallen.append(stream.stage)
-            elif not stream.doubted:
+            last = not any(other.stage == stream.stage and not other.passed_over for other in self.streams)
+            stream.to_report = last and not gate.held
+            if not last and not stream.doubted:
                 del self._gates[key]  # the stage goes on in another partition
         if self.reached == FOREVER:
             self._vouch_by_clock(clock.now)
+
+    def fallen_silent(self) -> list[str]:
+        """Each stage that was passed over, once: when its last readings have closed, which would seem to end it."""
+        fallen = []
+        for stream in self.streams:
+            if stream.to_report and stream.reached < self._closed:
+                stream.to_report = False
+                if stream.passed_over and stream.stage is not None:
+                    fallen.append(stream.stage)
         return fallen
 
     def due(self, since: int = NEVER) -> int:

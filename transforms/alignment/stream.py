@@ -58,6 +58,7 @@ class Row(msgspec.Struct, array_like=True):
 class Stream(msgspec.Struct, array_like=True):
     """`first` and `reached` are its earliest and latest trusted stamps; `heard` is when it last moved on, by the clock.
 
+    `to_report` marks the stream whose passing over left its stage silent, until that has been reported.
     `doubted` holds a far-off reading and those that came after it, until they bear it out or condemn it.
     """
 
@@ -68,6 +69,7 @@ class Stream(msgspec.Struct, array_like=True):
     first: int = NEVER
     reached: int = NEVER
     passed_over: bool = False
+    to_report: bool = False
     doubted: list[Row] = []
 
 
