@@ -12,9 +12,21 @@ pipeline:
       name: Monitor
       input: Readings
       config: {model: plant.model}
+    - type: MapToFields
+      name: Flat
+      input: Monitor.alarms
+      config:
+        language: python
+        fields:
+          id: id
+          event: event
+          category: category
+          time: time
+          stage: {expression: "stages[0].name", output_type: string}
+          message: message
     - type: WriteToJson
       name: Alarms
-      input: Monitor.alarms
+      input: Flat
       config: {path: alarms.json}
     - type: WriteToJson
       name: Rejects

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,7 @@ from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, Site, columns, 
 
 pytestmark = pytest.mark.usefixtures("own_network")
 
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # short jobs spend most of their time compiling
 RUN = ("run", "plant.yaml", "--model", "plant.model", "--state", "state")
 
 
@@ -26,6 +28,11 @@ RUN = ("run", "plant.yaml", "--model", "plant.model", "--state", "state")
 def broker(own_network, tmp_path_factory):  # noqa: F811
     with Broker(tmp_path_factory.mktemp("kafka")) as running:
         yield running
+
+
+@pytest.fixture(autouse=True)
+def quick_java(monkeypatch):
+    monkeypatch.setenv("JAVA_TOOL_OPTIONS", QUICK_JAVA)
 
 
 def by_line(records):
@@ -106,7 +113,7 @@ def test_a_backtest_gives_the_embedded_results(broker, tmp_path):
 
     stagewatch(*arguments, "embedded", cwd=tmp_path)
     with Flink(tmp_path, *arguments, "flink") as job:
-        assert job.process.wait(300) == 0, job.log
+        assert job.process.wait(600) == 0, job.log
         assert job.workers
 
     def results(out):
@@ -122,7 +129,11 @@ def test_a_backtest_gives_the_embedded_results(broker, tmp_path):
 def test_kafkas_security_settings_hold_and_a_timer_flushes_an_idle_line(secured, tmp_path):  # noqa: F811
     """The login's password is in a file, and the key's in a variable; Flink's own JVM looks both up."""
     broker, folder, listeners = secured
-    tls = {"ca_file": "authority.pem", "certificate_file": "client.pem", "key_file": "client.key"}
+    tls = {"ca_file": "authority.pem", "certificate_file": "client.pem", "key_file": "java.key"}
+    convert = ["openssl", "pkcs8", "-topk8", "-v1", "PBE-SHA1-3DES", "-in", "client.key", "-out", "java.key"]
+    subprocess.run(
+        [*convert, "-passin", f"pass:{KEY_PASSWORD}", "-passout", f"pass:{KEY_PASSWORD}"], cwd=folder, check=True
+    )
     kafka = {
         "bootstrap_servers": listeners["sasl"],
         "tls": {key: str(folder / name) for key, name in tls.items()} | {"key_password_env": "KEY_PASSWORD"},

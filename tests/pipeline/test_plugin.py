@@ -70,7 +70,7 @@ def test_the_beam_yaml_example_gives_the_monitors_alarms(tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
     alarms = lines_of(*tmp_path.glob("alarms.json*"))
     assert gist(alarms) == gist(expected(values, "main")) != []
-    assert alarms[0]["variables"][0].keys() == expected(values)[0]["variables"][0].keys()
+    assert {alarm["stage"] for alarm in alarms} == {alarm["stages"][0]["name"] for alarm in expected(values)}
 
 
 def test_the_python_examples_run(tmp_path):

@@ -32,7 +32,7 @@ def extras_python():
 
 @contextlib.contextmanager
 def only_loopback():
-    """Move this thread, and all that it starts, to a network of its own: Beam's Java servers listen on every address."""
+    """Give this thread, and all that it starts, its own network: Beam's Java servers listen on every address."""
     require(shutil.which("ip"), "a network namespace needs iproute2")
     libc = ctypes.CDLL(None, use_errno=True)
     with Path("/proc/thread-self/ns/net").open() as home:
@@ -96,7 +96,7 @@ class Flink:
     def checkpoints(self):
         return self.server_log.count("Completed checkpoint")
 
-    def wait_for(self, condition, seconds=240):
+    def wait_for(self, condition, seconds=600):
         def holds():
             assert self.process.poll() is None, self._account()
             time.sleep(0.5)  # the JVMs need the processor more

@@ -1,5 +1,6 @@
 """The Java service that adds KafkaIO to a Python pipeline while it is being built."""
 
+import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,5 +40,6 @@ def expansion_service(options: PipelineOptions) -> Iterator[Any]:
     if is_flink(options):  # KafkaIO runs in Flink's own JVM, which has these jars; the list to stage may not be empty
         arguments += ["--defaultEnvironmentType=EMBEDDED", f"--filesToStage={kafka_io[0]}"]
     command = ["java", "-XX:TieredStopAtLevel=1", "-cp", jars[0].with_name("*"), _MAIN, "{{PORT}}", *arguments]
+    logging.getLogger(SubprocessServer.__module__).setLevel(logging.ERROR)  # it warns of every start and stop
     with SubprocessServer(ExpansionAndArtifactRetrievalStub, command) as service:
         yield service

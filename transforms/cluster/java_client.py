@@ -4,6 +4,7 @@ A job's graph is shown to all who may view the job. So by default it holds only 
 configuration providers look up on the workers.
 """
 
+import base64
 import re
 from pathlib import Path
 
@@ -16,6 +17,7 @@ _PROVIDERS = {
     "config.providers.env.class": "org.apache.kafka.common.config.provider.EnvVarConfigProvider",
     "config.providers.file.class": "org.apache.kafka.common.config.provider.DirectoryConfigProvider",
 }
+_PBES2 = bytes.fromhex("2a864886f70d01050d")  # the identifier of OpenSSL's default encryption of keys
 _PEM = re.compile(r"-----BEGIN ([A-Z ]+)-----.*?-----END \1-----", re.DOTALL)
 
 
@@ -40,6 +42,11 @@ def _tls(connection: Connection, tls: Tls, secrets_in_graph: bool) -> dict[str, 
     key_file = tls.key_file or tls.certificate_file
     if not (key := _blocks(key_file, "PRIVATE KEY", "ENCRYPTED PRIVATE KEY")):
         raise InputError(f"kafka.tls: Java reads only PKCS #8 keys; convert {key_file} with `openssl pkcs8 -topk8`")
+    if "ENCRYPTED" in key.partition("\n")[0] and _PBES2 in base64.b64decode(key.split("-----")[2])[:32]:
+        raise InputError(
+            f"kafka.tls: Java 17 cannot open a key that is encrypted as {key_file} is; "
+            "convert it with `openssl pkcs8 -topk8 -v1 PBE-SHA1-3DES`, or take its password off"
+        )
     properties |= {
         "ssl.keystore.type": "PEM",
         "ssl.keystore.certificate.chain": _blocks(tls.certificate_file, "CERTIFICATE"),

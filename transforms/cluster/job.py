@@ -41,7 +41,10 @@ def run_on_cluster(
         print("The job's graph is built, and its launch is now up to Dataflow.", file=sys.stderr)
         return
     print("The job is submitted. Stopping this command does not cancel it on a remote cluster.", file=sys.stderr)
-    result.wait_until_finish()
+    try:
+        result.wait_until_finish()
+    except RuntimeError as error:  # the runner's own account of the failure, to which our traceback adds nothing
+        sys.exit(f"error: {error}")
 
 
 def build_job(

@@ -31,6 +31,10 @@ class ClusterOptions(PipelineOptions):
             action="store_true",
             help="Put Kafka's passwords and key in the job's graph, where all who may view the job can read them.",
         )
+        # Flink's own, which Beam's Python half passes on, but only after warning that it does not know them.
+        for name in ("max_bundle_size", "max_bundle_time_mills", "checkpointing_interval", "savepoint_path"):
+            parser.add_argument(f"--{name}")
+        parser.add_argument("--finish_bundle_before_checkpointing", action="store_true", default=None)
 
 
 def is_dataflow(options: PipelineOptions) -> bool:
