@@ -28,6 +28,7 @@ def start_logging(as_json: bool = False) -> None:
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
     logging.captureWarnings(True)
     logging.getLogger("stagewatch").setLevel(logging.INFO)
+    logging.getLogger("apache_beam").setLevel(logging.CRITICAL)  # it logs each error that it then raises
     library = logging.getLogger("kafka")
     library.setLevel(logging.WARNING)
     library.addHandler(logging.NullHandler())

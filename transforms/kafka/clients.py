@@ -93,7 +93,7 @@ def producer(connection: Connection, **settings: Any) -> Any:
 
 
 def describe(error: BaseException) -> str:
-    text = str(error).strip()
+    text = str(error).strip().removesuffix(": None")
     return text if type(error).__name__ in text else f"{type(error).__name__}: {text}".rstrip(": ")
 
 
