@@ -19,7 +19,7 @@ from streams.load import Broker, Job, Load, Wire
 from support.cluster import Flink, jars, only_loopback
 
 STAGES, WIDTH, PARTITIONS = 10, 5, 2
-WARM_STEPS, BACKLOG_ROWS, LIVE_STEPS = 20, 40_000, 20
+WARM_STEPS, BACKLOG_STEPS, LIVE_STEPS = 20, 100, 20
 
 
 def processor_seconds(session):
@@ -48,7 +48,7 @@ def measure(broker, folder, lines, parallelism):
     """Parallelism 0 is the embedded job."""
     load = Load(broker, folder, STAGES, WIDTH, lines, PARTITIONS)
     warm = WARM_STEPS * lines
-    live = warm + BACKLOG_ROWS // lines * lines
+    live = warm + BACKLOG_STEPS * lines
     load.simulate(live // lines + LIVE_STEPS, lambda _: [])
     backlog = load.pack(warm, live)
     ticks = [load.pack(live + step * lines, live + (step + 1) * lines) for step in range(LIVE_STEPS)]

@@ -101,8 +101,8 @@ def job_server(
         yield f"127.0.0.1:{port}", server
 
 
-def checkpoints(state: Path, stack: ExitStack) -> tuple[dict[str, object], list[str]]:
-    """Flink's settings for keeping checkpoints under `state`, and Beam's options for going on from the newest."""
+def checkpoints(state: Path, stack: ExitStack) -> dict[str, object]:
+    """Flink's settings for keeping checkpoints under `state`, and for going on from the newest."""
     state.mkdir(parents=True, exist_ok=True)
     try:
         fcntl.flock(stack.enter_context((state / "flink.lock").open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -118,7 +118,8 @@ def checkpoints(state: Path, stack: ExitStack) -> tuple[dict[str, object], list[
     newest = max(folder.glob("*/chk-*/_metadata"), key=lambda file: file.stat().st_mtime, default=None)
     if newest:
         logging.info("going on from %s", newest.parent)
-    return settings, [f"--savepoint_path={newest.parent.as_uri()}"] if newest else []
+        settings["execution.state-recovery.path"] = newest.parent.as_uri()  # a local Flink ignores --savepoint_path
+    return settings
 
 
 def main(jars: str, *arguments: str) -> int:
@@ -129,7 +130,7 @@ def main(jars: str, *arguments: str) -> int:
     state = parser.parse_known_args(own)[0].state
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flink-", ignore_cleanup_errors=True)))
-        settings, resume = checkpoints(state.absolute(), stack) if state else ({"restart-strategy.type": "disable"}, [])
+        settings = checkpoints(state.absolute(), stack) if state else {"restart-strategy.type": "disable"}
         log = (state or scratch) / "flink.log"
         address, server = stack.enter_context(job_server(jars, scratch, log, settings))
         defaults = [
@@ -138,7 +139,7 @@ def main(jars: str, *arguments: str) -> int:
             # The number of key groups is fixed by the first checkpoint, and bounds any later parallelism.
             *("--parallelism=2", "--max_parallelism=128", "--sdk_worker_parallelism=2", "--job_server_timeout=300"),
         ]
-        job = stack.enter_context(running(["stagewatch", *own, "--", *defaults, *resume, *beam_options]))
+        job = stack.enter_context(running(["stagewatch", *own, "--", *defaults, *beam_options]))
         while job.poll() is None and server.poll() is None:
             time.sleep(0.1)
         if job.returncode is None:

@@ -32,7 +32,7 @@ class ClusterOptions(PipelineOptions):
             help="Put Kafka's passwords and key in the job's graph, where all who may view the job can read them.",
         )
         # Flink's own, which Beam's Python half passes on, but only after warning that it does not know them.
-        for name in ("max_bundle_size", "max_bundle_time_mills", "checkpointing_interval", "savepoint_path"):
+        for name in ("max_bundle_size", "max_bundle_time_mills", "checkpointing_interval"):
             parser.add_argument(f"--{name}")
         parser.add_argument("--finish_bundle_before_checkpointing", action="store_true", default=None)
 
