@@ -10,6 +10,7 @@ from stagewatch.charts.arrays import Flags
 from stagewatch.charts.errors import InputError
 from stagewatch.transforms.archives.cells import distinct
 from stagewatch.transforms.archives.names import fold, listed
+from stagewatch.transforms.archives.tally import Tally
 
 _GOOD = re.compile(r"good.*|ok|valid|true|normal|gut|g|")
 _BAD = re.compile(r"(bad|uncertain|questionable|invalid).*")
@@ -41,7 +42,8 @@ class QualityReader:
     that turn up together tell which is meant, and where they do not, `good_quality` must.
     """
 
-    def __init__(self, good: tuple[str, ...]) -> None:
+    def __init__(self, good: tuple[str, ...], tally: Tally) -> None:
+        self._tally = tally
         self._good = {fold(word) if _code(fold(word)) is None else _code(fold(word)) for word in good}
         self._verdicts: dict[int, bool] = {}
 
@@ -52,6 +54,9 @@ class QualityReader:
         if not self._good:
             self._judge({code for code in codes.values() if code is not None}, file)
         good = {cell: self._is_good(word, codes[cell]) for cell, word in words.items()}
+        for cell, word in () if self._good else words.items():
+            if not good[cell] and codes[cell] is None and not _BAD.fullmatch(word):
+                self._tally.note(f"The quality {cell[:60]!r} was taken as bad; `good_quality` can list it as good.")
         return [~np.array([good[cell] for cell in cells], bool)[positions] for cells, positions in encoded]
 
     def _is_good(self, word: str, code: int | None) -> bool:

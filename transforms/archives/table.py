@@ -36,7 +36,7 @@ class Shared:
         self.line_codes: dict[str, int] = {}
         self.line_names: list[str] = []
         self.tags: dict[str, int] = {}
-        self.quality = QualityReader(settings.good_quality)
+        self.quality = QualityReader(settings.good_quality, tally)
 
     def line_code(self, name: str, file: str) -> int:
         if name not in self.line_codes:

@@ -176,6 +176,12 @@ def test_other_tags_are_counted(tmp_path):
     assert (+tally.rows, +tally.values) == ({"the tag is not in the plant file": 1}, {"bad quality": 2})
 
 
+def test_an_unknown_quality_is_bad_and_noted_with_its_setting(tmp_path):
+    lines, tally = read(save(tmp_path, long("Bon")))
+    assert (lines["main"][1] == BAD).all()
+    assert tally.notes == ["The quality 'Bon' was taken as bad; `good_quality` can list it as good."]
+
+
 def test_a_state_column_is_not_taken_for_a_quality(tmp_path):
     rows = [f"{HEAD},FLOW_status,quality", *(f"{row},{index % 2},Bad" for index, row in enumerate(ROWS))]
     assert_reads_as_clean(save(tmp_path, rows))
