@@ -7,16 +7,29 @@ from stagewatch.charts.exports import lazily
 
 _MODULES = {
     "Alarm": "alarms",
+    "Arima": "models.arima",
+    "Chart": "contract",
     "ChartChoice": "layout",
+    "ConformanceError": "conformance",
+    "ControlChart": "standalone",
     "FitSettings": "layout",
     "InputError": "errors",
     "Layout": "layout",
     "LineMonitor": "monitor.line",
+    "LinearProcess": "models.propagation",
     "PlantModel": "model",
+    "Reference": "samples",
+    "Samples": "samples",
+    "Scores": "contract",
     "Sensor": "layout",
     "Stage": "layout",
     "Steps": "arrays",
+    "chart_names": "registry",
+    "check_chart": "conformance",
+    "conformance_cases": "conformance",
     "fit": "fitting.fit",
+    "make_chart": "registry",
+    "myt_terms": "diagnosis.step_down",
 }
 __all__ = list(_MODULES)
 __getattr__ = lazily(__name__, _MODULES)

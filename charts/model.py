@@ -24,6 +24,7 @@ from stagewatch.charts.samples import Taps
 from stagewatch.charts.signatures import Reach
 
 _KIND, _VERSION = "model file", 1
+_NORMAL_RANGE = 3  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class LineModel:
     """One line's normal running.
 
     constants, limits, releases: one a chart. An episode can clear once every chart is under its release.
-    gains: scale the signatures for diagnosis. bar: the z that a further cause must reach to be named.
+    gains, moods: for diagnosis, the scales of the signatures and of each variable's swings in variance.
+    bar: the z that a further cause must reach to be named.
     """
 
     screen: Screen
@@ -41,12 +43,19 @@ class LineModel:
     limits: Floats
     releases: Floats
     gains: Floats
+    moods: Floats
     bar: float
     summary: FitSummary
 
     @property
     def chart_names(self) -> tuple[str, ...]:
         return tuple(seat.name for seat in self.panel.seats)
+
+    def furthest(self, readings: Floats) -> Floats:
+        """The most that each sensor can have moved to give these readings, from anywhere in its normal range."""
+        sensors, cascade = self.cascade.sensors, self.cascade
+        distance = np.abs(readings[:sensors] - self.panel.centre) + _NORMAL_RANGE * self.panel.deviation
+        return np.where(np.isnan(distance) | (cascade.wander.rate > 0), np.inf, distance / cascade.scale[:sensors])
 
     @cached_property
     def leaks(self) -> Floats:
@@ -137,7 +146,13 @@ def _flatten(line: LineModel) -> Arrays:
     for number, constants in enumerate(line.constants):
         arrays |= nest(f"chart{number}", constants)
     arrays |= {"observed": line.panel.observed, "deviation": line.panel.deviation}
-    return arrays | {"limits": line.limits, "releases": line.releases, "gains": line.gains, "bar": np.array(line.bar)}
+    return arrays | {
+        "limits": line.limits,
+        "releases": line.releases,
+        "gains": line.gains,
+        "moods": line.moods,
+        "bar": np.array(line.bar),
+    }
 
 
 def _restore(arrays: Arrays, seats: tuple[Seat, ...], stage_names: tuple[str, ...], summary: FitSummary) -> LineModel:
@@ -147,5 +162,5 @@ def _restore(arrays: Arrays, seats: tuple[Seat, ...], stage_names: tuple[str, ..
     panel = Panel(seats, reference, arrays["observed"], cascade.centre[: cascade.sensors], arrays["deviation"])
     constants = [unnest(f"chart{number}", arrays) for number in range(len(seats))]
     screen = Screen(**unnest("screen", arrays))
-    limits, releases, gains, bar = arrays["limits"], arrays["releases"], arrays["gains"], float(arrays["bar"])
-    return LineModel(screen, cascade, panel, constants, limits, releases, gains, bar, summary)
+    scales = {name: arrays[name] for name in ("limits", "releases", "gains", "moods")}
+    return LineModel(screen, cascade, panel, constants, **scales, bar=float(arrays["bar"]), summary=summary)

@@ -11,7 +11,7 @@ from stagewatch.charts.arrays import Floats
 _NORMAL_FOURTH_MOMENT = 3.0
 _ERROR_OF_ONE_SAMPLE = (2 / 3) ** 0.5  # of the log spread, for normal data
 _CLEAR_DEPARTURE = 3.0  # standard errors
-_NARROWEST = 0.4  # a statistic that hardly moved in the history must not become a hair trigger
+_NARROWEST = 0.8  # a statistic that hardly moved in the history must not become a hair trigger
 
 
 def spread(fourth_moment: Floats, independent_samples: Floats | float) -> Floats:

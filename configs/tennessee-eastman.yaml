@@ -3,7 +3,7 @@
 # such loops by itself.
 plant: tennessee-eastman
 period: 3min
-false_alarm_every: 7d
+false_alarm_every: 30d
 
 stages:
   - name: feeds

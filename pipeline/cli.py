@@ -1,35 +1,43 @@
 """The `stagewatch` command."""
 
+import logging
+import signal
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
 from stagewatch.charts.errors import InputError
-
-_COMMANDS = ("demo", "init", "check", "simulate", "fit", "backtest", "replay", "run", "design")
+from stagewatch.pipeline.commands.backtest import backtest
+from stagewatch.pipeline.commands.check import check
+from stagewatch.pipeline.commands.demo import demo
+from stagewatch.pipeline.commands.design import design
+from stagewatch.pipeline.commands.fit import fit
+from stagewatch.pipeline.commands.init import init
+from stagewatch.pipeline.commands.replay import replay
+from stagewatch.pipeline.commands.run import run
+from stagewatch.pipeline.commands.simulate import simulate
 
 app = typer.Typer(
     help="Watch a multistage plant, and name the stage and the variables where a fault began.",
+    epilog="Example: stagewatch demo",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for _name in _COMMANDS:
-    if find_spec(f"stagewatch.pipeline.commands.{_name}"):
-        app.command(_name)(getattr(import_module(f"stagewatch.pipeline.commands.{_name}"), _name))
-
-
-@app.callback()
-def _root() -> None:
-    pass
+for _command in (demo, init, check, simulate, fit, backtest, replay, run, design):
+    app.command()(_command)
 
 
 def main() -> None:
+    # Beam warns on import where Google's optional libraries are absent.
+    logging.getLogger().addFilter(lambda record: "apitools not found" not in record.getMessage())
+    # Unwinding removes scratch files, where the default would leave them behind.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app()
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        from stagewatch.pipeline.terminal import plain
+
+        print("error:", "\n".join(map(plain, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2)

@@ -9,7 +9,8 @@ from stagewatch.charts.alarms import Fault
 from stagewatch.charts.arrays import Floats, Ints
 from stagewatch.charts.diagnosis.pursuit import VARIANCE, WINDOW, Term, explain, recent_z
 from stagewatch.charts.diagnosis.step_down import step_down
-from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, PROCESS, RAMP, SPIKE, course
+from stagewatch.charts.models.tails import expansion
+from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, PROCESS, RAMP, SPIKE, course, footprint
 
 if TYPE_CHECKING:
     from stagewatch.charts.model import LineModel
@@ -20,16 +21,19 @@ CLOSE_CALL = 2 * np.log(10)  # a rival within odds of ten to one is mentioned
 MOST_CAUSES = 8
 _GROWTH = 1.6  # a settled step that has crept to this multiple of its size is a drift
 _STILL_THERE = 2.5  # z, over the last `SETTLING_STEPS`
-_CLEAR = 1.25  # times the bar
-_AT_ONCE = 2  # steps
+_CLEAR, _OBVIOUS = 1.25, 3  # times the bar; an obvious cause settles sooner, before its effects can bury it
 
 
 class Look(msgspec.Struct):
-    """The last `WINDOW` rows of a line: their `steps`, their `weighted` residuals, and the number of the last row."""
+    """The last `WINDOW` rows of a line: their `steps`, their `weighted` residuals, and the number of the last row.
+
+    `furthest`: the most that each variable can have moved, to judge by its last reading; infinite without one.
+    """
 
     row: int
     steps: Ints
     weighted: Floats
+    furthest: Floats
 
 
 class Rival(msgspec.Struct, frozen=True):
@@ -64,10 +68,13 @@ class Cause(msgspec.Struct):
         return "drift" if self.creeping else FAULTS[self.kind]
 
     @property
-    def shown(self) -> float:
-        """The row at which the cause began to show. A drift's fitted onset lies well before that."""
-        hidden = 1 / max(abs(self.first_size), 1e-9) if self.kind in (DRIFT, RAMP) else 0
-        return min(self.began + hidden, self.named)
+    def shown(self) -> tuple[float, float]:
+        """The rows between which the cause began to show. A weak step's onset is vague, and a drift's is early."""
+        size, named = max(abs(self.first_size), 1e-9), max(self.named, self.began)
+        if self.kind in (DRIFT, RAMP):
+            return min(self.began + 1 / size, named), named
+        vagueness = 2 if self.kind == VARIANCE else min(8 / size**2, 10)
+        return self.began - vagueness, min(self.began + vagueness, named)
 
     def term(self, row: int) -> Term:
         return Term(self.variable, self.kind, row - self.began, self.size, self.z)
@@ -76,14 +83,14 @@ class Cause(msgspec.Struct):
 def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[Cause]:
     """The causes after this look, likeliest origin first. Unsettled ones are worked out afresh."""
     for cause in before:
-        cause.settled |= look.row - cause.named > SETTLING_STEPS
+        cause.settled |= look.row - cause.named > SETTLING_STEPS / (4 if cause.z > _OBVIOUS * model.bar else 1)
     settled = [cause for cause in before if cause.settled]
     terms, rivals = explain(model, look.weighted, [cause.term(look.row) for cause in settled])
     by_variable: dict[int, list[Term]] = {}
     for term in terms:
         by_variable.setdefault(term.variable, []).append(term)
     for cause in settled:
-        _resize(model, cause, by_variable.pop(cause.variable))
+        _resize(model, look, cause, by_variable.pop(cause.variable))
 
     earlier = {cause.variable: cause for cause in before if not cause.settled}
     found = []
@@ -92,7 +99,7 @@ def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[C
         if old and term.z < 0.9 * old.z:  # the fault has passed, and what is left of it would only blur the picture
             found.append(old)
             continue
-        cause = _new_cause(look, term, sum(_movement(model, other) for other in (term, *rest)))
+        cause = _new_cause(look, term, _shift(model, look, [term, *rest]))
         cause.named = old.named if old else look.row
         cause.rival = _rival(term, rivals) if term is terms[len(settled)] else None
         found.append(cause)
@@ -110,7 +117,7 @@ def by_step_down(model: "LineModel", look: Look, before: list[Cause]) -> list[Ca
     for variable, size, statistic in zip(found.variables, found.shifts, found.statistics, strict=True):
         term = Term(int(variable), PROCESS, WINDOW - 1 - int(found.onset), float(size), float(statistic) ** 0.5)
         if term.variable not in causes and (not causes or term.z > model.bar):
-            causes[term.variable] = cause = _new_cause(look, term, _movement(model, term))
+            causes[term.variable] = cause = _new_cause(look, term, _shift(model, look, [term]))
             cause.named = named.get(term.variable, look.row)
     return _ranked(model, list(causes.values())) or before or by_signatures(model, look, [])
 
@@ -126,17 +133,35 @@ def _new_cause(look: Look, term: Term, shift: float) -> Cause:
     return Cause(term.variable, term.kind, onset, began, look.row, term.size, shift, term.z, first_size=term.size)
 
 
+def _shift(model: "LineModel", look: Look, terms: list[Term]) -> float:
+    """How far these terms have moved their variable. The model may say so only as far as the readings allow."""
+    first = terms[0]
+    if first.kind == VARIANCE:
+        return first.size**0.5 - 1
+    shift = sum(_movement(model, term) for term in terms if term.kind != VARIANCE)
+    if np.isfinite(model.cascade.knees[first.variable]):
+        shift *= _compression(model, look, first)
+    bound = np.inf if first.kind == SPIKE and first.age else look.furthest[first.variable]
+    return float(min(max(shift, -bound), bound))
+
+
+def _compression(model: "LineModel", look: Look, term: Term) -> float:
+    """How much larger a term is in its sensor's real residuals than in those that the knee has compressed."""
+    own = np.nan_to_num(look.weighted) @ model.cascade.correlation[term.variable]
+    rows, shapes = footprint(model.reach, term.kind, term.variable, term.age, WINDOW)
+    weights = np.abs(shapes[:, rows.tolist().index(term.variable)] * own)
+    return float(weights @ expansion(own, model.cascade.knees[term.variable]) / max(weights.sum(), 1e-300)) or 1.0
+
+
 def _movement(model: "LineModel", term: Term) -> float:
-    if term.kind == VARIANCE:
-        return term.size**0.5 - 1
     if term.kind in (PROCESS, RAMP):
         return term.size * model.cascade.response(term.variable, term.age, term.kind == RAMP)
     return term.size * (1.0 if term.kind == SPIKE else course(term.kind, term.age))
 
 
-def _resize(model: "LineModel", cause: Cause, terms: list[Term]) -> None:
+def _resize(model: "LineModel", look: Look, cause: Cause, terms: list[Term]) -> None:
     """A settled cause keeps the largest shift that it has shown, so that its end does not rewrite its story."""
-    shift = sum(_movement(model, term) for term in terms if term.kind != SPIKE)
+    shift = _shift(model, look, [term for term in terms if term.kind != SPIKE] or terms)
     if cause.kind == SPIKE and len(terms) > 1 and terms[1].kind != SPIKE:  # the variable has gone on to fail for good
         cause.kind, cause.began = terms[1].kind, cause.began + terms[0].age - terms[1].age
         cause.size = cause.first_size = terms[1].size
@@ -170,8 +195,8 @@ def _ranked(model: "LineModel", causes: list[Cause]) -> list[Cause]:
     """
     ranked = sorted(causes, key=lambda cause: -cause.z)
     if clear := [cause for cause in ranked if cause.z > _CLEAR * model.bar]:
-        earliest = min(cause.shown for cause in clear)
-        first = [cause for cause in clear if cause.shown <= earliest + _AT_ONCE]
+        earliest = min(cause.shown[1] for cause in clear)
+        first = [cause for cause in clear if cause.shown[0] <= earliest]
         origin = min(first, key=lambda cause: model.cascade.depths[cause.variable])
         ranked = [origin, *(cause for cause in ranked if cause is not origin)]
     return ranked[:MOST_CAUSES]

@@ -97,7 +97,8 @@ def recent_z(model: "LineModel", weighted: Floats, term: Term, steps: int) -> fl
     if not len(own):
         return np.inf
     if term.kind == VARIANCE:
-        return float((np.mean((own * model.gains[term.variable, 0, PROCESS]) ** 2) - 1) * (len(own) / 2) ** 0.5)
+        rise = np.mean((own * model.gains[term.variable, 0, PROCESS]) ** 2) ** 0.5 - 1
+        return float(rise * (2 * len(own)) ** 0.5 / model.moods[term.variable])
     rows, shape = footprint(model.reach, term.kind, term.variable, term.age, steps)
     present = np.isfinite(recent[:, rows])
     shape *= present
@@ -123,7 +124,7 @@ class _Leftover:
         """(variables, kinds): twice the log odds of each at its likeliest onset, and the age of that onset."""
         gains = self._model.gains
         return _best_onsets(
-            latest(self._scores, self._model.reach, gains), self._scores, self._present, gains, _PENALTIES
+            latest(self._scores, self._model.reach, gains), self._scores, self._present, gains, self._model.moods
         )
 
     def eligible(self, evidence: Floats, ages: Ints) -> Floats:
@@ -157,7 +158,7 @@ class _Leftover:
 
 
 @kernel
-def _best_onsets(z: Floats, scores: Floats, present: Flags, gains: Floats, penalties: Floats) -> tuple[Floats, Ints]:
+def _best_onsets(z: Floats, scores: Floats, present: Flags, gains: Floats, moods: Floats) -> tuple[Floats, Ints]:
     variables, window, kinds = z.shape
     evidence, ages = np.zeros((variables, kinds + 1), np.float32), np.zeros((variables, kinds + 1), np.int64)
     for j in range(variables):
@@ -168,7 +169,8 @@ def _best_onsets(z: Floats, scores: Floats, present: Flags, gains: Floats, penal
                     best, ages[j, kind] = z[j, age, kind] ** 2, age
             evidence[j, kind] = best
         evidence[j, kinds], ages[j, kinds] = _noisier(scores[j], present[:, j], gains[j, 0, PROCESS])
-    return evidence - penalties, ages
+        evidence[j, kinds] /= moods[j] ** 2
+    return evidence - _PENALTIES, ages
 
 
 @inlined

@@ -36,7 +36,7 @@ def clock(instant: str, now: str) -> str:
 def describe(causes: list[Cause], variables: tuple[FaultyVariable, ...], places: list[Place], now: str) -> str:
     first = causes[0]
     doubted = first.rival is not None and first.rival.margin < CLOSE_CALL and not first.creeping
-    text = _finding(variables[0], now) + (f". {_doubt(first, places)}" if doubted else _advice(first))
+    text = _finding(variables[0], now) + (f". {_doubt(first, places)}" if doubted else _advice(first, len(causes) == 1))
     text += "".join(f" Also, {_finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
     more = len(variables) - _MOST_TOLD
     return text + (f" {more} more variable{'s are' if more > 1 else ' is'} off too." if more > 0 else "")
@@ -65,11 +65,13 @@ def _finding(variable: FaultyVariable, now: str) -> str:
     return f"{variable.name} in {variable.stage} {what} {since}"
 
 
-def _advice(cause: Cause) -> str:
+def _advice(cause: Cause, alone: bool) -> str:
     if cause.creeping:
         return "; it is still moving."
+    if cause.kind in (BIAS, DRIFT) and alone:
+        return "; the rest of the line does not follow, so check the sensor first."
     if cause.kind in (BIAS, DRIFT):
-        return "; the rest of the line does not follow, so check the sensor."
+        return "; check the sensor and the process, since others have moved too."
     if cause.fault == "process_shift" or cause.kind == RAMP:
         return "; the process itself has moved, so check this stage."
     return ", and came straight back." if cause.fault == "spike" else "; check for hunting or a failing sensor."

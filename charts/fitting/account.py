@@ -5,7 +5,7 @@ import numpy as np
 from stagewatch.charts.fitting.history import History
 from stagewatch.charts.fitting.limits import Limits
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, copies
-from stagewatch.charts.fitting.summary import FitSummary, SensorSummary, UpsetSummary
+from stagewatch.charts.fitting.summary import FitSummary, SensorSummary, Treatment, UpsetSummary
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.models.cascade import Cascade
 from stagewatch.charts.times import Duration, format_instant, roughly
@@ -28,6 +28,7 @@ def summarise(history: History, upsets: list[Upset], cascade: Cascade, limits: L
     for treatment, what in (
         ("unwatched", f"Not watched, with fewer than {FEWEST_CHANGES} changes in the history"),
         ("slow", "Sampled slowly, so that only a fresh value counts"),
+        ("noiseless", "Mostly flat or on straight lines, so that only a large move counts"),
         ("wandering", "Wandering in normal running, so judged against a moving baseline"),
     ):
         if found := [sensor.name for sensor in sensors if sensor.treatment == treatment]:
@@ -79,7 +80,7 @@ def _sensors(history: History, cascade: Cascade, names: list[str]) -> tuple[Sens
                 SensorSummary(
                     sensor.name,
                     stage.name,
-                    "wandering" if cascade.wander.rate[j] else "slow" if cascade.held[j] else "normal",
+                    _treatment(history, cascade, j),
                     noise=float(cascade.scale[j]),
                     explained=max(1 - float(cascade.scale[j] / history.moments[1][j]) ** 2, 0.0),
                     lags=int(cascade.taps.lag[own].max(initial=0)),
@@ -87,6 +88,12 @@ def _sensors(history: History, cascade: Cascade, names: list[str]) -> tuple[Sens
                 )
             )
     return tuple(summaries)
+
+
+def _treatment(history: History, cascade: Cascade, j: int) -> Treatment:
+    if history.noiseless[j]:
+        return "noiseless"
+    return "wandering" if cascade.wander.rate[j] else "slow" if cascade.held[j] else "normal"
 
 
 def _periods(history: History, upsets: list[Upset], names: list[str]) -> tuple[UpsetSummary, ...]:

@@ -13,11 +13,14 @@ from stagewatch.charts.fitting.regression import Equation, detrended, errors, fo
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.models.baseline import Wander
 from stagewatch.charts.models.cascade import Cascade
+from stagewatch.charts.models.tails import compress, find_knee
 from stagewatch.charts.samples import Taps
 
 _CLEANING_ROUNDS = 2  # a gross upset hides lesser ones until it is gone
 _STEPS_IN_A_QUANTUM = 3  # so that one step of a coarse sensor is never an alarm by itself
 _FINEST = 1e-3  # a sensor that others determine exactly is still only trusted to this share of its movement
+_LARGEST_MOVE = 4.0  # with no noise to measure, a sensor's largest move counts as this many deviations
+_SHORTFALL = 0.8  # a variance this close to 1 is 1, measured on part of the history
 _PATIENCE = 100
 _LONG_RUN = 4  # a lasting error weighs on the charts as this many times its size
 
@@ -31,6 +34,7 @@ def clean(history: History, lags: int | Literal["auto"]) -> tuple[History, list[
         new = [
             upset
             for j, regressors in enumerate(selection.choose(history, quick, lags))
+            if not history.noiseless[j]
             for upset in upsets.find(errors(history.series, j, regress(quick, j, regressors, edges)), j)
         ]
         if not new:
@@ -47,7 +51,8 @@ def fit_cascade(history: History, lags: int | Literal["auto"]) -> tuple[Cascade,
     wander = Wander.none(history.sensors)
     cascade, residuals = _held_out(history, equations, wander, edges)
 
-    if wanderers := [j for j, equation in enumerate(equations) if wandering.wanders(residuals[:, j], j, equation)]:
+    noisy = np.flatnonzero(~history.noiseless).tolist()
+    if wanderers := [j for j in noisy if wandering.wanders(residuals[:, j], j, equations[j])]:
         # Fitted with its wander, a sensor looks like a random walk, and a lasting fault on it would show for one step.
         quick = detrended(series)
         chosen = selection.choose(history, quick, lags)
@@ -57,15 +62,27 @@ def fit_cascade(history: History, lags: int | Literal["auto"]) -> tuple[Cascade,
             equations[j] = equation._replace(deviation=left)
         cascade, residuals = _held_out(history, equations, wander, edges)
 
-    present = np.isfinite(residuals)
-    spreads = np.sqrt(np.square(np.where(present, residuals, 0)).sum(axis=0) / np.maximum(present.sum(axis=0), 1))
-    factors = np.maximum(spreads, _finest(history) / cascade.scale[: history.sensors])
+    finest = _finest(history) / cascade.scale[: history.sensors]
+    columns = zip(residuals.T, finest, history.noiseless, strict=True)
+    factors, knees = np.array([_noise(np.ascontiguousarray(column), *rest) for column, *rest in columns]).T.copy()
+    cascade = replace(cascade, knees=knees)
+    residuals = compress(residuals, knees)
     residuals /= factors
     return replace(cascade.rescaled(factors), correlation=correlation(residuals, cascade.bounds)), residuals
 
 
+def _noise(residuals: Floats, finest: float, noiseless: bool) -> tuple[float, float]:
+    """The deviation of one sensor's held-out residuals, and their knee."""
+    values = residuals[np.isfinite(residuals)]
+    deviation = max(np.sqrt(values @ values / max(len(values), 1)), finest)
+    return deviation, _LARGEST_MOVE * deviation if noiseless else find_knee(values, deviation)
+
+
 def correlation(samples: Floats, bounds: Ints) -> Floats:
-    """The correlation of `samples` (steps, variables) within each stage, shrunk so that it can be inverted safely."""
+    """The correlation of `samples` (steps, variables) within each stage, shrunk so that it can be inverted safely.
+
+    A variable whose variance is under 1 has been credited with more noise than it showed, and that noise is its own.
+    """
     result = np.eye(samples.shape[1])
     for start, end in pairwise(bounds):
         if end - start < 2:
@@ -74,6 +91,8 @@ def correlation(samples: Floats, bounds: Ints) -> Floats:
         known = np.where(present, samples[:, start:end], 0)
         squares = np.maximum((known**2).T @ present, 1e-12)  # pairwise, so that gaps do not weaken a tight relation
         block = known.T @ known / np.sqrt(squares * squares.T)
+        shown = np.sqrt(np.minimum(np.diag(squares) / np.maximum(present.sum(axis=0), 1) / _SHORTFALL, 1))
+        block *= np.outer(shown, shown)
         np.fill_diagonal(block, 1)
         values, vectors = np.linalg.eigh(block)
         # Where pairwise estimates contradict each other, the size of the contradiction is their error.
@@ -85,8 +104,9 @@ def correlation(samples: Floats, bounds: Ints) -> Floats:
 
 def _finest(history: History) -> Floats:
     """The smallest residual deviation that each sensor is credited with, in its own unit."""
-    quanta = np.array([history.habits[column].quantum for column in history.screen.source[: history.sensors]])
-    return np.maximum(quanta / _STEPS_IN_A_QUANTUM, _FINEST * history.moments[1][: history.sensors])
+    habits = [history.habits[column] for column in history.screen.source[: history.sensors]]
+    floors = [max(found.quantum / _STEPS_IN_A_QUANTUM, found.largest_move / _LARGEST_MOVE) for found in habits]
+    return np.maximum(floors, _FINEST * history.moments[1][: history.sensors])
 
 
 def _held_out(history: History, equations: list[Equation], wander: Wander, edges: Ints) -> tuple[Cascade, Floats]:
@@ -111,6 +131,7 @@ def _held_out(history: History, equations: list[Equation], wander: Wander, edges
         doubt=np.full(sensors, float(_LONG_RUN)),
         patience=np.maximum(_PATIENCE, 10 * usual_gaps),
         wander=wander,
+        knees=np.full(sensors, np.inf),
     )
 
     def run(related: Floats, rows: int) -> Floats:

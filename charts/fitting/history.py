@@ -11,12 +11,11 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, Habits, habits
 from stagewatch.charts.layout import Exclusion, Layout
-from stagewatch.charts.monitor.screening import ALWAYS, Screen
+from stagewatch.charts.monitor.screening import ALWAYS, MARGIN, Screen
 from stagewatch.charts.monitor.timeline import Rows, Timeline
 
 FEWEST_STEPS = 100
 _RARE_REPEATS = 0.05  # where repeats are rarer than this, one is likelier to be a frozen sensor than chance
-_MARGIN = 4  # times the longest repeat or gap of the history
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,11 @@ class History:
     @property
     def sensors(self) -> int:
         return int(self.screen.bounds[-1])
+
+    @cached_property
+    def noiseless(self) -> Flags:
+        """Of the watched sensors."""
+        return np.array([self.habits[column].noiseless for column in self.screen.source[: self.sensors]])
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -145,6 +149,6 @@ def _screen(layout: Layout, found: tuple[Habits, ...], steps: int) -> tuple[Scre
 def _rules(found: Habits, on_change: bool, steps: int) -> tuple[int, int, int, bool]:
     """One sensor's entries in the `Screen`, and whether its last value is held."""
     repeat, gap = found.longest_repeat, found.longest_gap
-    stuck_after = ALWAYS if on_change else _MARGIN * (repeat + 2)
-    trusted = 0 if found.slow or found.repeat_share < _RARE_REPEATS else stuck_after - 1
-    return trusted, stuck_after, ALWAYS if on_change else _MARGIN * gap, found.slow or found.readings < steps * 0.6
+    stuck_after = ALWAYS if on_change or found.noiseless else MARGIN * (repeat + 2)
+    trusted = 0 if found.slow or (found.repeat_share < _RARE_REPEATS and not found.noiseless) else stuck_after - 1
+    return trusted, stuck_after, ALWAYS if on_change else MARGIN * gap, found.slow or found.readings < steps * 0.6

@@ -57,8 +57,12 @@ def _allowed(history: History, lags: int | Literal["auto"]) -> Ints:
         for i in np.flatnonzero(history.upstream[k]):
             rows[:, bounds[i] : bounds[i + 1], max(delay - auto, 0) : delay + other + 1] = _NEAR
         rows[:, bounds[k] : bounds[k + 1], 1 : other + 1] = _NEAR
+    # A noiseless sensor's few moves would be fitted to whatever else happened at the time.
+    noiseless = np.flatnonzero(history.noiseless)
+    allowed[noiseless], allowed[:, noiseless] = 0, 0
     allowed[:, history.sensors :, : other + 1] = _NEAR
     allowed[np.arange(history.sensors), np.arange(history.sensors), 1 : own + 1] = _NEAR
+    allowed[noiseless, noiseless, 2:] = 0
     return allowed
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from stagewatch.charts.arrays import Floats
 
 FEWEST_CHANGES = 20  # a sensor that changed less often cannot be modelled
-_SLOW_SHARE = 0.3  # of repeats
+_OFTEN = 0.3  # of steps
+_FINE = 200  # quanta in a span; a coarser sensor lies flat because it is rounded
 _COPY_CORRELATION = 1 - 1e-9
 _MOST_ROWS = 50_000  # enough to find a resolution or a copy
 
@@ -17,6 +18,8 @@ class Habits(NamedTuple):
 
     longest_repeat, longest_gap: in steps. slow: it repeats its last value between samples, as an analyser does,
     where a coarsely rounded sensor repeats because the process has not moved.
+    noiseless: it mostly lies flat or on straight lines, as an idle flow, a set point or a compressed tag does.
+    largest_move: of a noiseless sensor, over a few steps or many, divided by the root of their number.
     """
 
     readings: int
@@ -25,6 +28,8 @@ class Habits(NamedTuple):
     longest_repeat: int
     longest_gap: int
     slow: bool
+    noiseless: bool = False
+    largest_move: float = 0.0
 
     @property
     def constant(self) -> bool:
@@ -47,9 +52,14 @@ def habits(readings: Floats) -> Habits:
     quantum = float(np.diff(np.unique(np.r_[values[changed[:_MOST_ROWS]], values[-1]])).min(initial=np.inf))
     quantum = min(quantum, float(np.abs(moves[changed]).min()))
     runs = np.diff(np.r_[-1, changed, len(moves)]) - 1
-    repeats_often = len(changed) < (1 - _SLOW_SHARE) * len(moves)
+    repeats_often = len(changed) < (1 - _OFTEN) * len(moves)
     in_steps = repeats_often and (np.median(np.abs(moves[changed])) > 3 * quantum or np.quantile(runs, 0.05) > 0)
-    return Habits(len(values), len(changed), quantum, int(runs.max()), longest_gap, bool(in_steps))
+    span = float(np.ptp(np.quantile(values[:: len(values) // _MOST_ROWS + 1], (0.005, 0.995))))
+    straight = np.count_nonzero(np.abs(np.diff(moves)) < 2.5 * quantum) > _OFTEN * len(moves)
+    slow = bool(in_steps and (np.median(runs) > 0 or runs.max() < 5))  # an idle flow changes in bursts instead
+    noiseless = bool(straight and not slow and span > _FINE * quantum)
+    move = max(np.abs(values[n:] - values[:-n]).max(initial=0) / n**0.5 for n in (1, 6, 40)) if noiseless else 0
+    return Habits(len(values), len(changed), quantum, int(runs.max()), longest_gap, slow, noiseless, float(move))
 
 
 def copies(readings: Floats) -> dict[int, int]:

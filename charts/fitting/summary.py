@@ -4,13 +4,15 @@ from typing import Literal
 
 import msgspec
 
+Treatment = Literal["normal", "slow", "noiseless", "wandering", "unwatched"]
+
 
 class SensorSummary(msgspec.Struct, frozen=True):
     """`noise` is the residual's standard deviation in the sensor's unit, and `explained` a share of its variance."""
 
     name: str
     stage: str
-    treatment: Literal["normal", "slow", "wandering", "unwatched"]
+    treatment: Treatment
     noise: float = 0.0
     explained: float = 0.0
     lags: int = 0

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import label, maximum_filter1d
+from scipy.ndimage import label, maximum_filter1d, uniform_filter1d
 
 from stagewatch.charts.arrays import Flags, Floats
 
@@ -13,6 +13,7 @@ _CLIP = 4.0
 _PADDING = 3
 _MOST_REPEATS = 4  # what a sensor does more often than this, and so often in the history, is its normal running
 _REPEAT_SPACING = 2000
+_STRAY_WINDOW = 24
 _MOST_LEFT_OUT = 0.25
 
 
@@ -64,6 +65,17 @@ def leave_out(upsets: list[Upset], usable: Flags) -> tuple[Flags, list[Upset]]:
             rows[span], room = True, room - cost
             taken.append(upset)
     return rows, taken
+
+
+def strays(residuals: Floats) -> Flags:
+    """The steps, in standardised residuals (steps, sensors), at which some sensor is off for longer than by chance."""
+    steps, sensors = residuals.shape
+    by_chance = np.sqrt(2 * np.log(steps * sensors)) + 1
+    rows = np.zeros(steps, bool)
+    for column in residuals.T:
+        sums = uniform_filter1d(np.nan_to_num(np.clip(column, -_CLIP, _CLIP)), _STRAY_WINDOW) * _STRAY_WINDOW**0.5
+        rows |= np.abs(sums) > by_chance * max(np.quantile(np.abs(sums[:: steps // 5000 + 1]), 0.68), 1)
+    return maximum_filter1d(rows, 2 * _STRAY_WINDOW)
 
 
 def _robust(values: Floats) -> Floats:

@@ -9,6 +9,7 @@ from stagewatch.charts.arrays import Arrays, Flags, Floats, Ints
 from stagewatch.charts.compiled import inlined, kernel
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.baseline import Wander
+from stagewatch.charts.models.tails import compress
 from stagewatch.charts.samples import Reference, Taps, complete
 
 _LARGEST = 1e8  # keeps a wild reading from overflowing the charts' single precision
@@ -25,6 +26,7 @@ class Cascade:
     held: columns whose last value stands until the next, where others are predicted while they are missing.
     doubt: the most that a predicted value can be wrong, as a long-run standard deviation.
     patience: the steps for which a missing sensor holds the charts; after that, they let its evidence fade.
+    knees: see `models.tails`.
     """
 
     centre: Floats
@@ -39,6 +41,7 @@ class Cascade:
     doubt: Floats
     patience: Ints
     wander: Wander
+    knees: Floats
 
     @property
     def sensors(self) -> int:
@@ -83,7 +86,7 @@ class Cascade:
 
         No lag reaches back past a step marked in `restarts`.
         """
-        return _residuals(
+        residuals = _residuals(
             readings,
             restarts,
             (self.centre, self.scale, self.held, self.doubt, self.patience),
@@ -92,6 +95,7 @@ class Cascade:
             tuple(self.wander),
             (state["values"], state["doubts"], state["absent"], state["baseline"]),
         )
+        return compress(residuals, self.knees)
 
     def response(self, sensor: int, age: int, ramp: bool = False) -> float:
         """How far a unit step or ramp in a sensor's own equation has moved that sensor, `age` steps after it began."""
@@ -109,8 +113,8 @@ class Cascade:
         every = np.r_[factors, np.ones(len(self.centre) - self.sensors)]
         taps = replace(self.taps, weight=self.taps.weight * every[self.taps.column] / every[self.taps.row])
         wander = Wander(self.wander.rate, self.wander.gate / factors, self.wander.reach / factors[:, None])
-        scale, doubt = self.scale * every, self.doubt / factors
-        return replace(self, scale=scale, taps=taps, intercept=self.intercept / factors, doubt=doubt, wander=wander)
+        shrunk = {name: getattr(self, name) / factors for name in ("intercept", "doubt", "knees")}
+        return replace(self, scale=self.scale * every, taps=taps, wander=wander, **shrunk)
 
 
 @inlined
@@ -233,7 +237,8 @@ def _doubtful_stage(
     complete(out[start:end], precision[start:end, start:end], noise)
     for j in range(start, end):
         if np.isnan(readings[j]) and not held[j]:
-            values[now, j] = min(max(values[now, j] + out[j], -_LARGEST), _LARGEST)
+            bound = max(abs(values[now - 1, j]), most_doubt[j])  # predictions of predictions can run away
+            values[now, j] = min(max(values[now, j] + out[j], -bound), bound)
         if 0 < absent[j] <= patience[j]:
             out[j] = np.nan
 

@@ -18,11 +18,16 @@ _LOOKS = (2, 5, 10, 20, 40)  # steps after a cause is first named at which the d
 _ROUTINE_LOOK = 80  # and then, steps between looks
 _SURGE = 1.6  # a stage's score that rises by this factor gets a look at once: a further fault may have begun
 _SURGE_SPACING = 3
+_FREE_UPDATES = 6
+_LONGEST_PAUSE = 256
 _YOUNG = 10  # steps for which a small change of size or onset is worth an update
 
 
 class Episode(msgspec.Struct):
-    """`raised` is a step; `anchor`, `looked` and `due` are rows. `marks` are the stage scores that count as a surge."""
+    """`raised` is a step; `anchor`, `looked`, `due` and `told` are rows.
+
+    `marks` are the stage scores that count as a surge.
+    """
 
     raised: int
     anchor: int
@@ -32,6 +37,8 @@ class Episode(msgspec.Struct):
     marks: list[list[float]] = []
     causes: list[Cause] = []
     doubted: int = -1
+    told: int = 0
+    updates: int = 0
     record: Alarm | None = None
 
 
@@ -104,18 +111,27 @@ class Episodes:
         episode.causes = self._diagnose(self._model, block.look(t), episode.causes)
         if any(cause.variable not in known for cause in episode.causes):
             episode.anchor = row
-        marks = np.maximum(_SURGE * block.stage_scores[:, :, t], self._model.limits[:, None])
+        marks = np.fmax(_SURGE * block.stage_scores[:, :, t], self._model.limits[:, None])
         episode.marks = (np.maximum(marks, episode.marks) if row < episode.due else marks).tolist()
         episode.looked = row
         episode.due = next((episode.anchor + age for age in _LOOKS if episode.anchor + age > row), row + _ROUTINE_LOOK)
 
         first = episode.causes[0]
         doubted = first.rival.variable if first.rival and first.rival.margin < CLOSE_CALL else -1
-        if last is None or doubted != episode.doubted or self._differs(episode.causes, last, row):
+        if last is None or (
+            self._may_update(episode, last, row)
+            and (doubted != episode.doubted or self._differs(episode.causes, last, row))
+        ):
             charts = block.signals(t) or (last.charts if last else ())
             episode.record = self._records.process(episode.raised, step, episode.causes, charts)
-            episode.doubted = doubted
+            episode.doubted, episode.told, episode.updates = doubted, row, episode.updates + 1
             yield step, episode.record
+
+    def _may_update(self, episode: Episode, last: Alarm, row: int) -> bool:
+        """An upset that keeps changing is told less and less often, unless it reaches a further stage."""
+        stages = {self._records.places[cause.variable].stage for cause in episode.causes}
+        pause = min(2 ** max(episode.updates - _FREE_UPDATES, 0), _LONGEST_PAUSE)
+        return row - episode.told >= pause or not stages <= {stage.name for stage in last.stages}
 
     def _differs(self, causes: list[Cause], last: Alarm, row: int) -> bool:
         """Whether the diagnosis has changed by enough to be worth another record."""

@@ -8,6 +8,7 @@ from stagewatch.charts.diagnosis.causes import Cause
 from stagewatch.charts.diagnosis.pursuit import VARIANCE
 from stagewatch.charts.diagnosis.sentences import Place, runner_up
 from stagewatch.charts.model import LineModel
+from stagewatch.charts.models.tails import expansion
 from stagewatch.charts.monitor.results import Evidence, Explanation, FittedCause
 from stagewatch.charts.signatures import footprint
 
@@ -36,5 +37,7 @@ def evidence(model: LineModel, values: Floats, residuals: Floats, explanations: 
     values = np.where(np.isfinite(values), values, np.nan)
     standard, scale = np.full_like(values, np.nan), np.ones(values.shape[1])
     standard[:, watched], scale[watched] = residuals, model.cascade.scale[:sensors]
+    errors = standard * scale
+    errors[:, watched] *= expansion(residuals, model.cascade.knees)
     standard[np.isnan(values)] = np.nan
-    return Evidence(values, values - standard * scale, standard, explanations)
+    return Evidence(values, values - errors, standard, explanations)

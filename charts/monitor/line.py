@@ -181,9 +181,11 @@ class LineMonitor:
 
         recent = self._parts["recent"]
 
+        def window(t: int) -> tuple[Ints, Floats]:
+            return _window(recent["steps"], recent["weighted"], rows.steps, residuals.weighted, screened.fresh, t)
+
         def look(t: int) -> Look:
-            window = _window(recent["steps"], recent["weighted"], rows.steps, residuals.weighted, screened.fresh, t)
-            return Look(header.rows + t, *window)
+            return Look(header.rows + t, *window(t), fitted.furthest(screened.fresh[t]))
 
         def signals(t: int) -> tuple[ChartSignal, ...]:
             over = np.flatnonzero(statistics[:, t] > fitted.limits)
@@ -200,8 +202,8 @@ class LineMonitor:
                     out.explanations.append(
                         workings.explanation(fitted, places, record, step, episode.looked, episode.causes)
                     )
-        last = look(len(rows.steps) - 1)
-        recent["steps"], recent["weighted"], header.rows = last.steps, last.weighted, last.row + 1
+        recent["steps"], recent["weighted"] = window(len(rows.steps) - 1)
+        header.rows += len(rows.steps)
 
     def _selected(self, i: int, before: Arrays | None, samples: Samples, t: int) -> list[int]:
         """The variables that chart `i` had selected at row `t`, found by running it again from `before`."""

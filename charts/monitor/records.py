@@ -11,8 +11,15 @@ from stagewatch.charts.diagnosis.causes import Cause
 from stagewatch.charts.diagnosis.pursuit import chance
 from stagewatch.charts.diagnosis.sentences import Place, clock, describe
 from stagewatch.charts.model import PlantModel
-from stagewatch.charts.monitor.screening import SILENT_STAGE, STUCK
+from stagewatch.charts.monitor.screening import SILENT_SENSOR, SILENT_STAGE, STUCK_SENSOR, STUCK_STAGE
 from stagewatch.charts.times import format_instant
+
+_DATA_MESSAGES = {
+    STUCK_SENSOR: "{name} in {stage} has not changed since {since}, and is not being watched; check the sensor.",
+    STUCK_STAGE: "No sensor in {stage} has changed since {since}, and it is not being watched; check its feed.",
+    SILENT_SENSOR: "{name} in {stage} has had no usable reading since {since}, and is not being watched; check it.",
+    SILENT_STAGE: "{stage} has sent no usable reading since {since}, and is not being watched; check its feed.",
+}
 
 
 class Records:
@@ -60,20 +67,16 @@ class Records:
     def data(self, step: int, kind: int, subject: int, onset: int) -> Alarm:
         """The record that raises a `Screened` event."""
         now, began = self.time(step), self.time(onset)
-        since, fault = clock(began, now), _data_fault(kind)
-        if kind == SILENT_STAGE:
-            stage = self._model.layout.stages[subject].name
-            message = f"{stage} has sent no usable reading since {since}; check its feed. It is not being watched."
-            return self._record(
-                (fault, stage, "", onset), "raised", now, began, fault, (FaultyStage(stage),), (), (), message
-            )
-        name, unit, stage, _ = self.places[subject]
-        what = "has not changed" if kind == STUCK else "has had no usable reading"
-        message = f"{name} in {stage} {what} since {since}; check the sensor. It is not being watched."
-        variables = (FaultyVariable(name, stage, 0.0, unit, fault, began),)
-        return self._record(
-            (fault, stage, name, onset), "raised", now, began, fault, (FaultyStage(stage),), variables, (), message
-        )
+        fault: Fault = "stuck" if kind in (STUCK_SENSOR, STUCK_STAGE) else "silent"
+        variables: tuple[FaultyVariable, ...] = ()
+        if kind in (STUCK_STAGE, SILENT_STAGE):
+            name, stage = "", self._model.layout.stages[subject].name
+        else:
+            name, unit, stage, _ = self.places[subject]
+            variables = (FaultyVariable(name, stage, 0.0, unit, fault, began),)
+        message = _DATA_MESSAGES[kind].format(name=name, stage=stage, since=clock(began, now))
+        key = (fault, stage, name, onset)
+        return self._record(key, "raised", now, began, fault, (FaultyStage(stage),), variables, (), message)
 
     def _record(
         self,
@@ -112,7 +115,3 @@ def cleared(last: Alarm, time: str, reason: str = "Back to normal") -> Alarm:
 
 def rounded(value: float, digits: int = 4) -> float:
     return float(f"{value:.{digits}g}")
-
-
-def _data_fault(kind: int) -> Fault:
-    return "stuck" if kind == STUCK else "silent"

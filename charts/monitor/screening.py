@@ -9,7 +9,9 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.monitor.timeline import NEVER, Rows
 
 ALWAYS = 2**62  # a count of steps that is never reached
-STUCK, SILENT_SENSOR, SILENT_STAGE = range(3)
+MARGIN = 4  # a repeat or a gap raises a data alarm at this many times the longest of the history
+STUCK_SENSOR, STUCK_STAGE, SILENT_SENSOR, SILENT_STAGE = range(4)
+_RECOVERY = 3  # changes in a row, at its usual pace, that free a stuck sensor
 
 
 class Screen(NamedTuple):
@@ -35,11 +37,12 @@ class Screen(NamedTuple):
             "repeats": np.zeros(columns, np.int64),
             "changed": np.full(columns, NEVER),
             "heard": np.full(columns + stages, NEVER),
+            "stuck": np.zeros(columns + stages, np.int64),  # the changes still needed to free it
             "silent": np.zeros(columns + stages, bool),
         }
 
     def apply(self, state: Arrays, rows: Rows, max_silence: int) -> "Screened":
-        arrays = (state["last"], state["repeats"], state["changed"], state["heard"], state["silent"])
+        arrays = (state["last"], state["repeats"], state["changed"], state["stuck"], state["heard"], state["silent"])
         return Screened(*_screen(rows.steps, rows.values, rows.watched, tuple(self), arrays, max_silence))
 
     def give_up_on(self, state: Arrays, stages: list[int], max_silence: int) -> dict[int, int]:
@@ -55,7 +58,7 @@ class Screen(NamedTuple):
 class Screened(NamedTuple):
     """fresh: (steps, columns), NaN where there is no new reading. stuck: (steps,), whether any sensor is.
 
-    events: (step, STUCK or SILENT_*, the column or stage, onset), where the onset is NEVER for a recovery.
+    events: (step, STUCK_* or SILENT_*, the column or stage, onset), where the onset is NEVER for a recovery.
     """
 
     fresh: Floats
@@ -69,11 +72,11 @@ def _screen(
     values: Floats,
     watched: Flags,
     screen: tuple[Ints, Ints, Ints, Ints, Ints],
-    state: tuple[Floats, Ints, Ints, Ints, Flags],
+    state: tuple[Floats, Ints, Ints, Ints, Ints, Flags],
     max_silence: int,
 ) -> tuple[Floats, Flags, list[tuple[int, int, int, int]]]:
-    source, trusted_repeats, stuck_after, _, _ = screen
-    last, repeats, changed, heard, silent = state
+    source, trusted_repeats, stuck_after, _, bounds = screen
+    last, repeats, changed, frozen, heard, silent = state
     columns = len(source)
     fresh, stuck = np.empty((len(steps), columns)), np.zeros(len(steps), np.bool_)
     events = [(0, 0, 0, 0) for _ in range(0)]
@@ -90,9 +93,7 @@ def _screen(
             heard[columns:] = step
         elif not watched[t]:
             fresh[t], heard[:], calm = np.nan, step, False
-            for j in range(columns):
-                if repeats[j] < stuck_after[j]:
-                    repeats[j], changed[j] = 0, step
+            repeats[:], changed[:] = 0, step
         else:
             _listen(step, fresh[t], screen, heard, silent, max_silence, events)
             for j in range(columns):
@@ -100,18 +101,52 @@ def _screen(
                 if not np.isfinite(value):
                     fresh[t, j] = np.nan
                 elif value != last[j]:
-                    if repeats[j] >= stuck_after[j]:
-                        events.append((step, STUCK, j, NEVER))
                     last[j], repeats[j], changed[j] = value, 0, step
                 else:
                     repeats[j] += 1
-                    if repeats[j] == stuck_after[j]:
-                        events.append((step, STUCK, j, changed[j]))
                     if repeats[j] > trusted_repeats[j]:
                         fresh[t, j] = np.nan
-                stuck[t] |= repeats[j] >= stuck_after[j]
-            calm = ordinary
+            stuck[t] = _check_stuck(step, stuck_after, bounds, repeats, changed, frozen, events)
+            calm = ordinary and not stuck[t]
     return fresh, stuck, events
+
+
+@kernel
+def _check_stuck(
+    step: int,
+    stuck_after: Ints,
+    bounds: Ints,
+    repeats: Ints,
+    changed: Ints,
+    stuck: Ints,
+    events: list[tuple[int, int, int, int]],
+) -> bool:
+    """Whether anything is stuck. A stage whose sensors all froze at once is one event, not one a sensor."""
+    for k in range(len(bounds) - 1):
+        stage, latest, due = len(repeats) + k, NEVER, NEVER
+        for j in range(bounds[k], bounds[k + 1]):
+            latest = max(latest, changed[j])
+            if repeats[j] >= stuck_after[j] and not stuck[j]:
+                due = max(due, changed[j])
+            elif stuck[j] and changed[j] == step and repeats[j] == 0:
+                stuck[j] -= 1
+                if not stuck[j]:
+                    events.append((step, STUCK_SENSOR, j, NEVER))
+            elif stuck[j] and repeats[j] >= stuck_after[j] // MARGIN:
+                stuck[j] = _RECOVERY
+        if stuck[stage]:
+            if latest == step:
+                stuck[stage], repeats[bounds[k] : bounds[k + 1]] = 0, 0
+                events.append((step, STUCK_STAGE, k, NEVER))
+        elif due > NEVER and latest <= due + 1 and bounds[k + 1] - bounds[k] > 1:
+            stuck[stage] = 1
+            events.append((step, STUCK_STAGE, k, latest))
+        elif due > NEVER:
+            for j in range(bounds[k], bounds[k + 1]):
+                if repeats[j] >= stuck_after[j] and not stuck[j]:
+                    stuck[j] = _RECOVERY
+                    events.append((step, STUCK_SENSOR, j, changed[j]))
+    return stuck.any()
 
 
 @kernel

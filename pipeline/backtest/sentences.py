@@ -7,7 +7,7 @@ from stagewatch.pipeline.terminal import clock, counted, listed
 
 
 def span(seconds: float) -> str:
-    return roughly(seconds * 1000)
+    return f"{seconds:.2g} s" if 1 <= seconds < 2 else roughly(seconds * 1000)
 
 
 def budget_period(summary: Summary) -> str:

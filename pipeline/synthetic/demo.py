@@ -57,7 +57,7 @@ def run_demo(out: str, seed: int) -> None:
     plant = load_plant(plant_file)
     terminal.say(f"Simulating an LNG train: {_HISTORY} of normal running, then {_RUN} with one fault of each kind.")
     _simulate(plant, history, run, labels, seed)
-    terminal.say("Fitting the model to normal running. The first run after an install also compiles the charts.")
+    terminal.say("Fitting the model to normal running. The first run after an install compiles for a minute or so.")
     with terminal.progress("Fitting"):
         model = fit(plant.layout, Archive([history], plant.layout, plant.archive).blocks(), plant.fit_settings)
     write_file(model_file, model.to_bytes())

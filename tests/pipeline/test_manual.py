@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import pytest
 
@@ -33,6 +34,13 @@ def test_the_command_that_the_demo_prints_repeats_its_alarms(guide):
     before = (folder / "demo" / "alarms.jsonl").read_bytes()
     stagewatch(*re.search(r"stagewatch (backtest .*)", printed[0])[1].split(), cwd=folder)
     assert (folder / "demo" / "alarms.jsonl").read_bytes() == before
+
+
+def test_the_readmes_examples_run(guide, tmp_path):
+    for export in ("history.csv", "trial.csv"):
+        shutil.copy(guide[0] / export, tmp_path)
+    run_examples(ROOT / "README.md", tmp_path)
+    assert list(tmp_path.glob("*/report.html"))
 
 
 def test_the_examples_about_backtests_run(tmp_path):

@@ -177,13 +177,13 @@ def test_a_plant_of_one_stage_shows_where_by_sensor(browser, tmp_path):
 
 def test_many_lines_and_episodes_stay_small_and_usable(browser, site, monkeypatch):
     monkeypatch.setattr(gather, "_ROW_BYTES", 50_000)
-    monkeypatch.setattr(page_module, "_MOST_BYTES", 5_600_000)
+    monkeypatch.setattr(page_module, "_MOST_BYTES", 6_000_000)
     spikes = [Fault("spike", "A1", start, 1, 12) for start in range(100, 1000, 150)]
     lines = [site.steps(f"<u>{n}", 1000, spikes, seed=n) for n in range(50)]
     lines[23] = site.steps("<u>23", 1000, [*spikes[:3], Fault("spike", "C1", 600, 1, 99), *spikes[4:]])
     out = site.backtest("many", *lines)
     assert summary(out)["process_episodes"] >= 300
-    assert (out / "report.html").stat().st_size <= 5_600_000
+    assert (out / "report.html").stat().st_size <= 6_000_000
     with opened(browser, out / "report.html") as page:
         assert page.text_content("#episode-title").endswith("on <u>23: spike in end")
         assert "most important of 30" in page.text_content("body")

@@ -55,7 +55,7 @@ function drawSensor(node, episode, record, trace, range) {
     line(expected, "expected", "#8b95a1", { width: 1.2, dash: "3px,2px" }, 1.5),
     line(values, "reading", COLOUR.reading, { width: 1.5 }, 2.5),
     line(residuals, "residual", COLOUR.ink, { width: 0.8 }, 2, true),
-    line(signature, "fitted signature", COLOUR.process, { width: 3 }, fitted.length > 1 ? 3 : 9, true),
+    line(signature, "fitted signature", COLOUR.process, { width: 3 }, fitted.length > 5 ? 3 : 8, true),
   ], {
     height: 190, margin: { l: 64, r: 10, t: 4, b: 42 }, shapes: [...episodeShapes(episode, variable.onset ?? record.onset, range), normal],
     xaxis: timeAxis(range, { domain: [0, 0.5], nticks: 6 }), xaxis2: timeAxis(range, { domain: [0.57, 1], anchor: "y2", nticks: 5 }),
