@@ -1,6 +1,6 @@
 """False alarms, detection and diagnosis on random plants, beside PCA and dynamic PCA. Prints Markdown.
 
-    python benchmarks/trust.py [--plants N] [--seed N] [--budget STEPS] [TROUBLE ...]
+python benchmarks/trust.py [--plants N] [--seed N] [--budget STEPS] [TROUBLE ...]
 """
 
 import argparse

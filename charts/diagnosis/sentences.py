@@ -36,7 +36,7 @@ def clock(instant: str, now: str) -> str:
 def describe(causes: list[Cause], variables: tuple[FaultyVariable, ...], places: list[Place], now: str) -> str:
     first = causes[0]
     doubted = first.rival is not None and first.rival.margin < CLOSE_CALL and not first.creeping
-    text = _finding(variables[0], now) + (f". {_doubt(first, places)}" if doubted else _advice(first, len(causes) == 1))
+    text = _finding(variables[0], now) + (f". {_doubt(first, places)}" if doubted else _advice(causes, places))
     text += "".join(f" Also, {_finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
     more = len(variables) - _MOST_TOLD
     return text + (f" {more} more variable{'s are' if more > 1 else ' is'} off too." if more > 0 else "")
@@ -65,10 +65,14 @@ def _finding(variable: FaultyVariable, now: str) -> str:
     return f"{variable.name} in {variable.stage} {what} {since}"
 
 
-def _advice(cause: Cause, alone: bool) -> str:
+def _advice(causes: list[Cause], places: list[Place]) -> str:
+    cause, *others = causes
+    stage = places[cause.variable].stage
+    if any(places[other.variable].stage != stage and other.shown[0] <= cause.shown[1] for other in others):
+        return "; another stage moved as early, so the origin is not certain."
     if cause.creeping:
         return "; it is still moving."
-    if cause.kind in (BIAS, DRIFT) and alone:
+    if cause.kind in (BIAS, DRIFT) and not others:
         return "; the rest of the line does not follow, so check the sensor first."
     if cause.kind in (BIAS, DRIFT):
         return "; check the sensor and the process, since others have moved too."

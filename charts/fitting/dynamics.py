@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stagewatch.charts.arrays import Floats, Ints
 from stagewatch.charts.fitting import selection, upsets, wandering
-from stagewatch.charts.fitting.history import History
+from stagewatch.charts.fitting.history import History, Series
 from stagewatch.charts.fitting.regression import Equation, detrended, errors, fold_edges, regress
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.models.baseline import Wander
@@ -25,42 +25,41 @@ _PATIENCE = 100
 _LONG_RUN = 4  # a lasting error weighs on the charts as this many times its size
 
 
-def clean(history: History, lags: int | Literal["auto"]) -> tuple[History, list[Upset]]:
-    """The history without its upsets. They are sought with a model of the quick dynamics, which they hardly disturb."""
-    found: list[Upset] = []
-    whole = history
+class Cleaned(NamedTuple):
+    """A history without its `upsets`, and the equations of its `quick` dynamics."""
+
+    history: History
+    upsets: list[Upset]
+    quick: list[Equation]
+
+
+def clean(whole: History, lags: int | Literal["auto"]) -> Cleaned:
+    """Upsets are sought with a model of the quick dynamics, which they hardly disturb."""
+    cleaned = Cleaned(whole, [], _equations(whole, detrended(whole.series), lags))
     for _ in range(_CLEANING_ROUNDS):
-        quick, edges = detrended(history.series), fold_edges(history)
         new = [
             upset
-            for j, regressors in enumerate(selection.choose(history, quick, lags))
-            if not history.noiseless[j]
-            for upset in upsets.find(errors(history.series, j, regress(quick, j, regressors, edges)), j)
+            for j in np.flatnonzero(~whole.noiseless).tolist()
+            for upset in upsets.find(errors(cleaned.history.series, j, cleaned.quick[j]), j)
         ]
         if not new:
             break
-        rows, found = upsets.leave_out(found + new, whole.usable)
+        rows, found = upsets.leave_out(cleaned.upsets + new, whole.usable)
         history = whole.without(rows)
-    return history, found
+        cleaned = Cleaned(history, found, _equations(history, detrended(history.series), lags))
+    return cleaned
 
 
-def fit_cascade(history: History, lags: int | Literal["auto"]) -> tuple[Cascade, Floats]:
+def fit_cascade(history: History, quick: list[Equation], lags: int | Literal["auto"]) -> tuple[Cascade, Floats]:
     """The model, and its standardised residuals (steps, sensors), each fold's from a fit to the other folds."""
-    series, edges = history.series, fold_edges(history)
-    equations = [regress(series, j, chosen, edges) for j, chosen in enumerate(selection.choose(history, series, lags))]
-    wander = Wander.none(history.sensors)
-    cascade, residuals = _held_out(history, equations, wander, edges)
-
-    noisy = np.flatnonzero(~history.noiseless).tolist()
-    if wanderers := [j for j in noisy if wandering.wanders(residuals[:, j], j, equations[j])]:
-        # Fitted with its wander, a sensor looks like a random walk, and a lasting fault on it would show for one step.
-        quick = detrended(series)
-        chosen = selection.choose(history, quick, lags)
-        for j in wanderers:
-            equation = regress(quick, j, chosen[j], edges)
-            wander.rate[j], wander.gate[j], wander.reach[j], left = wandering.tracking(errors(series, j, equation))
-            equations[j] = equation._replace(deviation=left)
-        cascade, residuals = _held_out(history, equations, wander, edges)
+    equations, wander = _equations(history, history.series, lags), Wander.none(history.sensors)
+    for j in np.flatnonzero(~history.noiseless).tolist():
+        slow = errors(history.series, j, quick[j])
+        if wandering.wanders(slow, j, equations[j]):
+            # Fitted with its wander, a sensor looks like a random walk, on which a lasting fault shows for one step.
+            wander.rate[j], wander.gate[j], wander.reach[j], left = wandering.tracking(slow)
+            equations[j] = quick[j]._replace(deviation=left)
+    cascade, residuals = _held_out(history, equations, wander, fold_edges(history))
 
     finest = _finest(history) / cascade.scale[: history.sensors]
     columns = zip(residuals.T, finest, history.noiseless, strict=True)
@@ -71,10 +70,15 @@ def fit_cascade(history: History, lags: int | Literal["auto"]) -> tuple[Cascade,
     return replace(cascade.rescaled(factors), correlation=correlation(residuals, cascade.bounds)), residuals
 
 
+def _equations(history: History, series: Series, lags: int | Literal["auto"]) -> list[Equation]:
+    edges = fold_edges(history)
+    return [regress(series, j, chosen, edges) for j, chosen in enumerate(selection.choose(history, series, lags))]
+
+
 def _noise(residuals: Floats, finest: float, noiseless: bool) -> tuple[float, float]:
     """The deviation of one sensor's held-out residuals, and their knee."""
     values = residuals[np.isfinite(residuals)]
-    deviation = max(np.sqrt(values @ values / max(len(values), 1)), finest)
+    deviation = max(float(values @ values / max(len(values), 1)) ** 0.5, finest)
     return deviation, _LARGEST_MOVE * deviation if noiseless else find_knee(values, deviation)
 
 

@@ -15,13 +15,14 @@ from stagewatch.charts.fitting.account import summarise
 from stagewatch.charts.fitting.dynamics import clean, fit_cascade
 from stagewatch.charts.fitting.history import History, gather
 from stagewatch.charts.fitting.limits import calibrate
-from stagewatch.charts.fitting.trial import Trial
+from stagewatch.charts.fitting.trial import Trial, ideal_statistics
 from stagewatch.charts.layout import DEFAULT_LINE, FitSettings, Layout
 from stagewatch.charts.model import LineModel, PlantModel
 from stagewatch.charts.monitor.panel import Panel, Seat, seat_charts
 from stagewatch.charts.multivariate.dispersion import Dispersion
 
 _SHORTEST_BUDGET = 20  # steps
+_SHORT = 5000  # a history of fewer steps can be quiet by luck, so no limit may be lower than theory's
 
 
 def fit(
@@ -66,17 +67,19 @@ def _fit_line(
 ) -> LineModel:
     layout, sensors = history.layout, history.sensors
     budget = settings.false_alarm_every_ms / layout.period_ms
-    history, upsets = clean(history, settings.lags)
+    history, upsets, quick = clean(history, settings.lags)
     advance(0.3)
-    cascade, residuals = fit_cascade(history, settings.lags)
+    cascade, residuals = fit_cascade(history, quick, settings.lags)
     advance(0.6)
     reference = replace(cascade.reference, stage_names=tuple(stage.name for stage in layout.stages))
     blank = Panel(seats, reference, np.zeros((0, 0)), cascade.centre[:sensors], history.moments[1][:sensors])
     trial = Trial(history, residuals, blank, budget)
     statistics = trial.held_out_statistics(lambda share: advance(0.6 + 0.35 * share))
-    limits = calibrate(statistics, [seat.chart.tail_power for seat in seats], budget)
-
     panel, constants, samples = trial.prepared(history.usable, reference)
+    powers, steps = [seat.chart.tail_power for seat in seats], statistics.shape[1]
+    floors = calibrate(ideal_statistics(panel, constants, steps), powers, budget).limits if steps < _SHORT else 0.0
+    limits = calibrate(statistics, powers, budget, floors)
+
     gains = signatures.gains(reference, WINDOW, samples)
     moods = Dispersion().prepare(reference, None)["gain"] / Dispersion().prepare(reference, samples)["gain"]
     # The GLRT's limit knows this plant's tails; without that chart, theory has to do.

@@ -13,7 +13,8 @@ from stagewatch.charts.arrays import Floats
 from stagewatch.charts.monitor.clearing import episodes
 
 _COUNTABLE = 25  # episodes; with fewer than this in the history, the tail is extrapolated
-_TAIL_PEAKS = 200
+_TAIL_PEAKS = 20, 200  # the fewest and the most that a tail is fitted to
+_PEAK_SPACING = 90  # steps; peaks closer than this run together, and the tail then looks longer than it is
 _HEAVY_EVIDENCE = 4.0  # the likelihood ratio statistic that it takes to call a tail heavier than exponential
 _HEAVIEST = 0.6
 _CAUTION = 1.25  # on the budget, where all of it is extrapolated
@@ -37,12 +38,13 @@ class _Curve:
     def __init__(self, statistic: Floats, release: float, power: float) -> None:
         self._power = power
         self._peaks = _peaks(statistic, release) ** power
-        # A lower level gives more peaks to fit, and the highest ones are the same.
-        levels = np.quantile(statistic, [1 - min(4 * _TAIL_PEAKS / len(statistic), 0.1), 0.9])
-        peaks = _peaks(statistic, levels[0]) ** power
-        if len(peaks) < _TAIL_PEAKS / 2:
-            peaks = _peaks(statistic, levels[1]) ** power
-        peaks = np.r_[peaks, levels[1] ** power][: _TAIL_PEAKS + 1]
+        wanted = int(np.clip(len(statistic) / _PEAK_SPACING, *_TAIL_PEAKS))
+        for share in (2 * wanted / len(statistic), 4 * wanted / len(statistic), 8 * wanted / len(statistic), 0.1):
+            level = np.quantile(statistic, 1 - min(share, 0.1))
+            peaks = _peaks(statistic, level) ** power
+            if len(peaks) > wanted:
+                break
+        peaks = np.r_[peaks, level**power][: wanted + 1]
         self._floor, self._count = peaks[-1], max(len(peaks) - 1, 1)
         self._scale, self._shape = _pareto(peaks[:-1] - peaks[-1], np.std(statistic**power))
 
@@ -54,7 +56,7 @@ class _Curve:
         return float(max(value, 0) ** (1 / self._power))
 
 
-def calibrate(statistics: Floats, powers: list[float], budget: float) -> Limits:
+def calibrate(statistics: Floats, powers: list[float], budget: float, floors: Floats | float = 0.0) -> Limits:
     """`statistics`: (charts, steps) from held-out normal running. `budget`: the mean steps to a false alarm."""
     charts, steps = statistics.shape
     releases = np.quantile(statistics, 1 - np.clip(12 / budget / charts**0.5, 0.01, 0.5), axis=1)
@@ -64,7 +66,7 @@ def calibrate(statistics: Floats, powers: list[float], budget: float) -> Limits:
         return np.array([curve.limit(count) for curve in curves])
 
     def spans(limits: Floats) -> list[tuple[int, int]]:
-        above = (statistics > limits[:, None]).any(axis=0)
+        above = np.logical_or.reduce(statistics > limits[:, None])
         return episodes(above, above | (statistics > releases[:, None]).any(axis=0))
 
     def equivalent_count(limits: Floats) -> float:
@@ -79,7 +81,7 @@ def calibrate(statistics: Floats, powers: list[float], budget: float) -> Limits:
     for _ in range(12):  # charts often signal together, so each may have more than its equal share
         middle = np.sqrt(low * high)
         low, high = (middle, high) if equivalent_count(at(middle)) <= anchor else (low, middle)
-    limits = at(low * wanted / anchor)
+    limits = np.maximum(at(low * wanted / anchor), floors)
     limits = np.maximum(limits, np.quantile(statistics, 0.5, axis=1) * (1 + 1e-6) + 1e-9)
     return Limits(limits, np.minimum(releases, limits), len(spans(limits)), bool(wanted < _COUNTABLE))
 

@@ -21,6 +21,7 @@ _PIECES = 16
 _BLOCK = 2048
 _RUN_IN = 64  # rows before a fold that only fill the charts' memory, and empty rows at a seam
 _EMPTY = -1
+_IDEAL_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Trial:
 
     def held_out_statistics(self, advance: Callable[[float], None]) -> Floats:
         """(charts, usable steps). Each fold is scored with the correlation and the constants of the other folds."""
-        usable, seats = self.history.usable, self.panel.seats
+        usable = self.history.usable
         # Every fold sees where a sensor strayed: that quietens the one sensor, and does not widen the limit for all.
         statistics, odd = [], strays(self.residuals)
         for start, end in pairwise(fold_edges(self.history)):
@@ -46,8 +47,7 @@ class Trial:
             for part in np.array_split(rows, len(rows) // _BLOCK + 1):
                 residuals, fresh = self._take(part)
                 watched = panel.samples(Samples(residuals, panel.residual), fresh)
-                runs = zip(seats, constants, states, watched, strict=True)
-                statistics.append([seat.chart.update(*rest, np.inf).statistic[part >= start] for seat, *rest in runs])
+                statistics.append(_statistics(panel, constants, states, watched)[:, part >= start])
             advance(end / len(usable))
         return np.hstack(statistics)
 
@@ -86,6 +86,26 @@ class Trial:
         residuals, fresh = self.residuals[rows], self.history.fresh[rows]
         residuals[rows == _EMPTY], fresh[rows == _EMPTY] = np.nan, np.nan
         return residuals, fresh
+
+
+def ideal_statistics(panel: Panel, constants: list[Arrays], history_steps: int) -> Floats:
+    """(charts, steps) on independent normal residuals, as much too wide as a history this long may leave them.
+
+    Nothing is known in theory of the readings themselves, so the charts that watch them are shown none.
+    """
+    noise = np.random.default_rng(0).standard_normal((_IDEAL_STEPS, panel.residual.variables))
+    residuals = noise @ np.linalg.cholesky(panel.residual.correlation).T * (1 + history_steps**-0.5)
+    watched = panel.samples(Samples(residuals, panel.residual), np.full_like(noise, np.nan))
+    constants = [
+        seat.chart.prepare(samples.reference, None) if seat.chart.watches == "residuals" else learned
+        for seat, samples, learned in zip(panel.seats, watched, constants, strict=True)
+    ]
+    return _statistics(panel, constants, panel.start(constants), watched)
+
+
+def _statistics(panel: Panel, constants: list[Arrays], states: list[Arrays], watched: list[Samples]) -> Floats:
+    charts = enumerate(seat.chart for seat in panel.seats)
+    return np.array([chart.update(constants[i], states[i], watched[i], np.inf).statistic for i, chart in charts])
 
 
 def _thinned(rows: Ints) -> Ints:

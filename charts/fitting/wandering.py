@@ -15,9 +15,12 @@ _FEWEST_TIME_CONSTANTS = 8
 _GATE = 3.5  # standard deviations of the displacement
 
 
-def wanders(held_out: Floats, sensor: int, equation: Equation) -> bool:
-    """Whether a fixed level fails this sensor: its held-out residuals drift, or the history never saw it come back."""
-    residuals = held_out[np.isfinite(held_out)]
+def wanders(errors: Floats, sensor: int, equation: Equation) -> bool:
+    """Whether a fixed level fails this sensor.
+
+    It does if the `errors` of its quick dynamics drift, or its whole `equation` has not seen it come back.
+    """
+    residuals = errors[np.isfinite(errors)]
     persistence = equation.weights[-1, :-1][equation.regressors[:, 0] == sensor].sum()
     if len(residuals) > 200 and abs(1 - persistence) * len(residuals) < _FEWEST_TIME_CONSTANTS:
         return True
