@@ -4,10 +4,10 @@ SITE := 'import site; print(site.getsitepackages()[0])'
 
 .PHONY: demo test lint bench jars
 
-demo: .venv/installed
+demo: .venv/installed .venv/compiled
 	$(BIN)/stagewatch demo
 
-test: .venv/extras/installed
+test: .venv/extras/installed .venv/compiled
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # mypy cannot follow setup.py's package_dir, so it reads the folders through links.
@@ -18,8 +18,8 @@ lint: .venv/installed-dev
 	for folder in charts transforms pipeline; do ln -sfn ../../$$folder .typing/stagewatch/$$folder; done
 	$(BIN)/mypy
 
-bench: .venv/installed-dev
-	$(BIN)/python benchmarks/speed.py
+bench: .venv/installed-dev .venv/compiled
+	$(BIN)/python benchmarks/speed.py; status=$$?; echo; $(BIN)/python benchmarks/stream.py && exit $$status
 
 jars:
 	deploy/kafka/start --fetch
@@ -28,6 +28,11 @@ jars:
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# numba's cache notices a change to a kernel's own file, but not to the files of the kernels that it calls.
+.venv/compiled: $(shell grep -rlE --include='*.py' '^@(kernel|inlined)' charts transforms) | $(BIN)/python
+	find charts transforms -name '*.nb[ic]' -delete
+	touch $@
 
 .venv/installed: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .

@@ -1,6 +1,8 @@
 """The one way in which recursions are compiled."""
 
+import logging
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,9 +15,19 @@ def kernel(function: _Function) -> _Function:
 
     There is no fast-math: reordered sums would make results depend on how the input is cut into blocks.
     """
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    compile_ = partial(numba.njit, function, nogil=True, error_model="numpy")
+    try:
+        return cast(_Function, compile_(cache=True))
+    except RuntimeError:  # numba can write neither beside the source nor in the user's cache folder
+        _warn_of_no_cache()
+        return cast(_Function, compile_(cache=False))
 
 
 def inlined(function: _Function) -> _Function:
     """A piece of a kernel, compiled into each caller so that the loops around it can be vectorised."""
     return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    logging.getLogger(__name__).warning("Every start compiles anew; set NUMBA_CACHE_DIR to a folder that is writable.")

@@ -51,11 +51,12 @@ class LineModel:
     def chart_names(self) -> tuple[str, ...]:
         return tuple(seat.name for seat in self.panel.seats)
 
-    def furthest(self, readings: Floats) -> Floats:
-        """The most that each sensor can have moved to give these readings, from anywhere in its normal range."""
-        sensors, cascade = self.cascade.sensors, self.cascade
-        distance = np.abs(readings[:sensors] - self.panel.centre) + _NORMAL_RANGE * self.panel.deviation
-        return np.where(np.isnan(distance) | (cascade.wander.rate > 0), np.inf, distance / cascade.scale[:sensors])
+    def furthest(self, sensor: int, reading: float) -> float:
+        """The most that a sensor can have moved to give this reading, from anywhere in its normal range."""
+        if np.isnan(reading) or self.cascade.wander.rate[sensor]:
+            return np.inf
+        distance = abs(reading - self.panel.centre[sensor]) + _NORMAL_RANGE * self.panel.deviation[sensor]
+        return float(distance / self.cascade.scale[sensor])
 
     @cached_property
     def leaks(self) -> Floats:

@@ -12,7 +12,7 @@ sums, so the score for one more step of age costs an addition:
     LEVEL    its true level steps, and the others follow       BIAS, through its own equation alone
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,8 @@ KINDS = ("process_shift", "level_step", "sensor_bias", "drift", "process_drift",
 PROCESS, LEVEL, BIAS, DRIFT, RAMP, SPIKE = range(len(KINDS))
 _TILE = 512  # steps scanned at a time, so that the running sums stay in the first-level cache
 _BEST = 4 * _TILE
-_Sums = tuple[float, float, float, float, float]
+_FEW_STEPS = 8  # a live stream's blocks can be too short to be worth scanning along time
+_Sums = tuple[Any, Any, Any, Any, Any]  # of single precision
 
 
 class Reach(NamedTuple):
@@ -148,6 +149,13 @@ def peaks(scores: Floats, reach: Reach, gain: Floats, bounds: Ints) -> Floats:
     """
     back = gain.shape[1] - 1
     out = np.empty((len(bounds) - 1, scores.shape[1] - back), np.float32)
+    if out.shape[1] < _FEW_STEPS:
+        for t in range(out.shape[1]):
+            z = latest(scores, reach, gain, t)
+            z[:, :, RAMP] = 0
+            for stage in range(len(out)):
+                out[stage, t] = largest_size(z[bounds[stage] : bounds[stage + 1]].reshape(-1))
+        return out
     work = np.empty(5 * _TILE, np.float32)
     for start in range(0, out.shape[1], _TILE):
         steps = min(_TILE, out.shape[1] - start)
@@ -192,13 +200,25 @@ def _larger(a: float, b: float) -> float:
 
 
 @kernel
-def latest(scores: Floats, reach: Reach, gain: Floats) -> Floats:
-    """(variables, ages, kinds): every z at the last step."""
-    out, window, zero = np.empty_like(gain), gain.shape[1], np.float32(0)
-    pulses, start = np.empty((2, window), np.float32), scores.shape[1] - window
+def largest_size(values: Floats) -> float:
+    """Without their signs, floats are ordered as their bits are, and a maximum of integers is vectorised."""
+    bits, best = values.view(np.int32), np.zeros(1, np.int32)
+    top = best[0]
+    for i in range(len(bits)):
+        top = max(top, np.int32(bits[i] & 0x7FFFFFFF))
+    best[0] = top
+    return best.view(np.float32)[0]
+
+
+@kernel
+def latest(scores: Floats, reach: Reach, gain: Floats, start: int) -> Floats:
+    """(variables, ages, kinds): every z at the end of the window that begins at step `start`."""
+    out, window = np.empty_like(gain), gain.shape[1]
+    pulses, zero = np.empty((2, window), np.float32), np.float32(0)
     for j in range(len(scores)):
         pulses.fill(0)
-        tap, sums = reach.first[j], (zero, zero, zero, zero, zero)
+        tap = reach.first[j]
+        sums: _Sums = (zero, zero, zero, zero, zero)
         for age in range(window):
             if tap < reach.first[j + 1] and reach.lag[tap] == age:
                 tap = _apply_taps(scores, reach, j, tap, age, start, pulses)

@@ -36,7 +36,7 @@ def roughly(milliseconds: float) -> str:
 
 def nearest_step(time: _Instants, period: int) -> _Instants:
     """The step that an instant (or an array of them) belongs to: the nearest multiple of `period`."""
-    return (time + period // 2) // period  # type: ignore[operator]
+    return (time + period // 2) // period  # type: ignore[operator, return-value]
 
 
 def format_instant(time: int) -> str:

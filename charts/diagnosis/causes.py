@@ -27,13 +27,13 @@ _CLEAR, _OBVIOUS = 1.25, 3  # times the bar; an obvious cause settles sooner, be
 class Look(msgspec.Struct):
     """The last `WINDOW` rows of a line: their `steps`, their `weighted` residuals, and the number of the last row.
 
-    `furthest`: the most that each variable can have moved, to judge by its last reading; infinite without one.
+    `readings` are those of the last row, NaN where there was no fresh one.
     """
 
     row: int
     steps: Ints
     weighted: Floats
-    furthest: Floats
+    readings: Floats
 
 
 class Rival(msgspec.Struct, frozen=True):
@@ -141,7 +141,9 @@ def _shift(model: "LineModel", look: Look, terms: list[Term]) -> float:
     shift = sum(_movement(model, term) for term in terms if term.kind != VARIANCE)
     if np.isfinite(model.cascade.knees[first.variable]):
         shift *= _compression(model, look, first)
-    bound = np.inf if first.kind == SPIKE and first.age else look.furthest[first.variable]
+    bound = (
+        np.inf if first.kind == SPIKE and first.age else model.furthest(first.variable, look.readings[first.variable])
+    )
     return float(min(max(shift, -bound), bound))
 
 

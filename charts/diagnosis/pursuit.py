@@ -10,7 +10,18 @@ from scipy.special import ndtri
 from stagewatch.charts.arrays import Flags, Floats, Ints
 from stagewatch.charts.compiled import inlined, kernel
 from stagewatch.charts.models.cascade import Cascade
-from stagewatch.charts.signatures import BIAS, DRIFT, KINDS, LEVEL, PROCESS, Reach, by_variable, footprint, latest
+from stagewatch.charts.signatures import (
+    BIAS,
+    DRIFT,
+    KINDS,
+    LEVEL,
+    PROCESS,
+    Reach,
+    by_variable,
+    footprint,
+    largest_size,
+    latest,
+)
 
 if TYPE_CHECKING:
     from stagewatch.charts.model import LineModel
@@ -21,6 +32,7 @@ VARIANCE = len(KINDS)
 _PENALTIES = np.array([0.0, 1.01, 1.0, 4.01, 4.0, 1.0, 3.0], np.float32)
 _MOST_TERMS = 10
 _SAME_VARIABLE_BAR = 4.0
+_TOO_FAINT = 3.3  # a z that can be neither a further cause nor its close rival, so that its onset is not sought
 # No model is exact, so a share of a fault leaks into other variables: at most the first into those that the model
 # ties to it, and the second into any that are not upstream.
 _LEAK_NEAR, _LEAK_FAR = 0.25, 0.04
@@ -122,10 +134,9 @@ class _Leftover:
 
     def evidence(self) -> tuple[Floats, Ints]:
         """(variables, kinds): twice the log odds of each at its likeliest onset, and the age of that onset."""
-        gains = self._model.gains
-        return _best_onsets(
-            latest(self._scores, self._model.reach, gains), self._scores, self._present, gains, self._model.moods
-        )
+        model, floor = self._model, _TOO_FAINT if self.terms else 0.0
+        z = latest(self._scores, model.reach, model.gains, 0)
+        return _best_onsets(z, self._scores, self._present, model.gains, model.moods, floor)
 
     def eligible(self, evidence: Floats, ages: Ints) -> Floats:
         """`evidence`, but 0 where it could be noise, or a leak from a term already taken."""
@@ -158,11 +169,13 @@ class _Leftover:
 
 
 @kernel
-def _best_onsets(z: Floats, scores: Floats, present: Flags, gains: Floats, moods: Floats) -> tuple[Floats, Ints]:
+def _best_onsets(
+    z: Floats, scores: Floats, present: Flags, gains: Floats, moods: Floats, floor: float
+) -> tuple[Floats, Ints]:
     variables, window, kinds = z.shape
     evidence, ages = np.zeros((variables, kinds + 1), np.float32), np.zeros((variables, kinds + 1), np.int64)
     for j in range(variables):
-        for kind in range(kinds):
+        for kind in range(kinds if largest_size(z[j].reshape(-1)) >= floor else 0):
             best = np.float32(0)
             for age in range(window):
                 if z[j, age, kind] ** 2 > best * np.float32(1.00001) and _shows_itself(z, gains, j, age, kind):
@@ -195,7 +208,7 @@ def _noisier(scores: Floats, present: Flags, unit: float) -> tuple[float, int]:
             jumps += (value - later) ** 2 if count else 0.0
             count, squares, later = count + 1, squares + value**2, value
             excess = min(squares, 0.75 * (jumps + value**2)) - count
-            if count > 2 and excess > 0 and excess**2 > 2 * count * max(best, 4):  # a bound, which saves the log
+            if excess * abs(excess) > 2 * count * max(best, 4.0) and count > 2:  # a bound, which saves the log
                 ratio = excess - count * np.log1p(excess / count)
                 if ratio > best:
                     best, best_age = ratio, age

@@ -40,7 +40,7 @@ class _Curve:
         self._peaks = _peaks(statistic, release) ** power
         wanted = int(np.clip(len(statistic) / _PEAK_SPACING, *_TAIL_PEAKS))
         for share in (2 * wanted / len(statistic), 4 * wanted / len(statistic), 8 * wanted / len(statistic), 0.1):
-            level = np.quantile(statistic, 1 - min(share, 0.1))
+            level = float(np.quantile(statistic, 1 - min(share, 0.1)))
             peaks = _peaks(statistic, level) ** power
             if len(peaks) > wanted:
                 break

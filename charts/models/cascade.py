@@ -134,7 +134,7 @@ def _residuals(
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
     equations: tuple[Ints, Ints, Floats, Floats],
     stages: tuple[Ints, Ints, Floats],
-    wander: tuple[Floats, Floats, Floats],
+    wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> Floats:
     centre, scale, held, _, _ = columns
@@ -144,7 +144,7 @@ def _residuals(
     values, doubts = np.empty((past + steps, width)), np.zeros((past + steps, width))
     values[:past], doubts[:past] = past_values, past_doubts
     flat, out, inverse = values.reshape(-1), np.empty((steps, sensors)), 1 / scale
-    wanderers = np.flatnonzero(wander[0])
+    wanderers = [j for j in range(sensors) if wander[0][j]]
     doubted = past - 1 if past_doubts.any() else -1  # the last row that holds a doubt
     for t in range(steps):
         now, missing = past + t, False
@@ -200,7 +200,7 @@ def _doubtful_stage(
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
     equations: tuple[Ints, Ints, Floats, Floats],
     precision: Floats,
-    wander: tuple[Floats, Floats, Floats],
+    wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> None:
     """One stage's step where a value is missing, or a prediction rests on one that was.
@@ -211,13 +211,13 @@ def _doubtful_stage(
     _, _, held, most_doubt, patience = columns
     first, back, weight, _ = equations
     _, _, absent, baselines = state
-    flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), np.uint64((now + 1) * values.shape[1])
+    flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), (now + 1) * values.shape[1]
     sound, noise = True, out[:0]
     for j in range(start, end):
         prediction, doubt = _predict(flat, after, j, equations), 0.0
         for tap in range(first[j], first[j + 1]):
             if weight[tap]:
-                doubt += abs(weight[tap]) * flat_doubts[after - back[tap]]
+                doubt += abs(weight[tap]) * flat_doubts[np.uint64(after) - back[tap]]
         out[j] = np.nan if np.isnan(readings[j]) or np.isinf(doubt) else values[now, j] - prediction
         if wander[0][j] and not np.isnan(out[j]):
             out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j])

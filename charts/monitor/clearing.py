@@ -1,7 +1,5 @@
 """When an episode's charts have gone quiet. The monitor and the calibration of its limits share this rule."""
 
-import numpy as np
-
 from stagewatch.charts.arrays import Flags
 from stagewatch.charts.compiled import kernel
 
@@ -23,8 +21,8 @@ def episodes(above: Flags, restless: Flags) -> list[tuple[int, int]]:
     """The rows at which each episode is raised and cleared."""
     spans = [(0, 0) for _ in range(0)]
     end = -1
-    for start in np.flatnonzero(above):
-        if start > end:
+    for start in range(len(above)):
+        if above[start] and start > end:
             end, _ = wait_for_quiet(restless, start + 1, len(above), 0)
             spans.append((start, end))
     return spans

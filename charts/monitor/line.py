@@ -185,10 +185,10 @@ class LineMonitor:
             return _window(recent["steps"], recent["weighted"], rows.steps, residuals.weighted, screened.fresh, t)
 
         def look(t: int) -> Look:
-            return Look(header.rows + t, *window(t), fitted.furthest(screened.fresh[t]))
+            return Look(header.rows + t, *window(t), screened.fresh[t])
 
         def signals(t: int) -> tuple[ChartSignal, ...]:
-            over = np.flatnonzero(statistics[:, t] > fitted.limits)
+            over = np.flatnonzero(statistics[:, t] > fitted.limits).tolist()
             return tuple(
                 self._records.signal(i, statistics[i, t], self._selected(i, before.get(i), watched[i], t)) for i in over
             )

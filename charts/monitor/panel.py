@@ -70,7 +70,7 @@ class Panel:
         return [shared[seat.chart.watches, seat.stage] for seat in self.seats]
 
     def start(self, constants: list[Arrays]) -> list[Arrays]:
-        return [seat.chart.start(*parts) for seat, *parts in zip(self.seats, self.references, constants, strict=True)]
+        return [seat.chart.start(self.references[i], constants[i]) for i, seat in enumerate(self.seats)]
 
 
 def _narrowed(line: Reference, stage: int | None) -> Reference:

@@ -45,7 +45,8 @@ class Records:
     def process(self, raised: int, step: int, causes: list[Cause], charts: tuple[ChartSignal, ...]) -> Alarm:
         """The record at `step` of the episode raised at step `raised`."""
         places, bounds, now = self.places, self._fitted.cascade.bounds, self.time(step)
-        variables, stages = [], {}
+        variables = []
+        stages: dict[str, float] = {}
         for cause in causes:
             name, unit, stage, k = places[cause.variable]
             shift = rounded(cause.shift * self._fitted.cascade.scale[cause.variable])

@@ -71,7 +71,7 @@ def _screen(
     steps: Ints,
     values: Floats,
     watched: Flags,
-    screen: tuple[Ints, Ints, Ints, Ints, Ints],
+    screen: tuple[Ints, ...],
     state: tuple[Floats, Ints, Ints, Ints, Ints, Flags],
     max_silence: int,
 ) -> tuple[Floats, Flags, list[tuple[int, int, int, int]]]:
@@ -146,14 +146,14 @@ def _check_stuck(
                 if repeats[j] >= stuck_after[j] and not stuck[j]:
                     stuck[j] = _RECOVERY
                     events.append((step, STUCK_SENSOR, j, changed[j]))
-    return stuck.any()
+    return bool(stuck.any())
 
 
 @kernel
 def _listen(
     step: int,
     row: Floats,
-    screen: tuple[Ints, Ints, Ints, Ints, Ints],
+    screen: tuple[Ints, ...],
     heard: Ints,
     silent: Flags,
     max_silence: int,

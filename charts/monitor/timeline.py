@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     restarts: Flags
 
     def between(self, start: int, end: int) -> "Rows":
-        return Rows(*(part[start:end] for part in self))
+        return Rows._make(part[start:end] for part in self)
 
 
 class Timeline:

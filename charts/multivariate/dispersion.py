@@ -81,5 +81,5 @@ def _score(variances: Floats, bounds: Ints, gain: Floats, stage_gain: Floats) ->
             for j in range(start, end):
                 total += variances[t, j]
                 best = max(best, rises[j])
-            stages[k, t] = max(best, (np.sqrt(total / max(end - start, 1)) - 1) * stage_gain[k])
+            stages[k, t] = max(best, (np.sqrt(total / max(int(end - start), 1)) - 1) * stage_gain[k])
     return stages

@@ -1,0 +1,117 @@
+"""What alarms say, on faults whose truth is known."""
+
+import numpy as np
+import pytest
+
+from stagewatch.charts.simulation import Fault, simulate
+from support.plants import COLUMN, LAYOUT, episodes, fitted, names, settled, step, watch
+
+ONSET, END = 150, 300
+
+
+def run(*faults, seed=1, steps=500):
+    return watch(simulate(LAYOUT, steps, faults, seed=seed))
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+@pytest.mark.parametrize(
+    ("kind", "size", "fault"),
+    [
+        ("process_shift", 4, "process_shift"),
+        ("level_step", -6, "process_shift"),
+        ("sensor_bias", 6, "sensor_bias"),
+        ("spike", -15, "spike"),
+        ("variance", 6, "variance"),
+    ],
+)
+def test_a_fault_is_one_episode_that_says_where_what_when_and_how_much(kind, size, fault, seed):
+    planted = Fault(kind, "heat", ONSET, 1 if kind == "spike" else END - ONSET, size)
+    [episode] = episodes(run(planted, seed=seed))
+    alarm = settled(episode)
+    assert (names(alarm.stages), names(alarm.variables), alarm.fault) == (["kiln"], ["heat"], fault)
+    assert abs(step(alarm.onset) - ONSET) <= 3
+    moved = simulate(LAYOUT, END, [planted], seed=seed) - simulate(LAYOUT, END, seed=seed)
+    truth = size - 1 if kind == "variance" else moved[planted.start + planted.steps - 1, COLUMN["heat"]]
+    assert alarm.variables[0].shift == pytest.approx(truth, rel=0.35)
+    assert alarm.message.startswith("heat in kiln")
+    assert "degC" in alarm.message
+
+    assert [record.event for record in episode] == ["raised", *["updated"] * (len(episode) - 2), "cleared"]
+    assert episode[-1].variables == episode[-2].variables
+    assert 0 < step(episode[-1].time) - planted.start - planted.steps < 70
+
+
+def test_a_slow_ramp_is_called_a_drift():
+    [episode] = episodes(run(Fault("drift", "power", ONSET, 300, 12), steps=450))
+    assert (names(episode[-1].variables), episode[-1].fault) == (["power"], "drift")
+
+
+def test_in_the_last_stage_the_alarm_says_that_a_bias_and_a_step_look_alike():
+    [episode] = episodes(run(Fault("sensor_bias", "outlet", ONSET, 100, 10)))
+    assert "cannot be told from a real step" in settled(episode).message
+
+
+def test_two_faults_at_once_are_both_named():
+    [episode] = episodes(run(Fault("process_shift", "feed", ONSET, 100), Fault("sensor_bias", "draft", ONSET, 100, 7)))
+    found = {variable.name: variable.fault for variable in settled(episode).variables}
+    assert found == {"feed": "process_shift", "draft": "sensor_bias"}
+
+
+def test_a_later_fault_comes_as_an_update_and_the_first_stays_first():
+    [episode] = episodes(run(Fault("process_shift", "air", ONSET, 300, 3), Fault("process_shift", "feed", 380, 70, 6)))
+    joined = next(alarm for alarm in episode if len(alarm.variables) > 1)
+    assert (joined.event, names(joined.variables)) == ("updated", ["air", "feed"])
+    assert 380 <= step(joined.time) <= 390
+
+
+def test_a_long_faint_fault_does_not_chatter():
+    [episode] = episodes(run(Fault("process_shift", "draft", ONSET, 3000, 1), steps=3500))
+    assert step(episode[-1].time) > ONSET + 3000
+    assert len(episode) < 12
+
+
+def looped(steps, seed, shift=0.0):
+    """The kiln amplifies the mill's feed, and the cooler recycles into the mill. `shift` enters the kiln's heat."""
+    noise, x = np.random.default_rng(seed).normal(size=(steps, 6)), np.zeros((steps, 6))
+    noise[ONSET:, 2] += shift
+    for t in range(3, steps):
+        x[t] = 0.5 * x[t - 1] + noise[t]
+        x[t, 0] += 0.04 * x[t - 2, 4]
+        x[t, 2] += 0.6 * x[t - 3, 0]
+        x[t, 4] += 3 * x[t, 2]
+    return x
+
+
+def test_the_blame_goes_where_a_fault_began_not_where_it_shows_most_or_where_a_recycle_takes_it():
+    values = looped(400, 1, shift=3)
+    assert values[-50:, 4].mean() > 5 * values[-50:, 2].mean()
+    assert values[-50:, 0].mean() > 3
+    [episode] = episodes(watch(values, fitted(looped(10_000, 0))))
+    assert {name for alarm in episode for name in names(alarm.stages)} == {"kiln"}
+
+
+def test_a_stuck_sensor_is_a_data_alarm_and_the_rest_stays_watched():
+    result = run(Fault("stuck", "feed", 50, 300), Fault("process_shift", "air", ONSET, 100))
+    [[raised, cleared]], [process] = episodes(result, "data"), episodes(result)
+    assert (raised.fault, names(raised.variables), step(raised.onset)) == ("stuck", ["feed"], 50)
+    assert 350 <= step(cleared.time) <= 355
+    assert names(settled(process).variables) == ["air"]
+
+
+def test_a_sensor_that_only_twitches_stays_one_stuck_episode():
+    values = simulate(LAYOUT, 500, seed=1)
+    values[100:, 0] = 100 + 0.01 * (np.arange(400) // 20)
+    assert [len(episode) for episode in episodes(watch(values), "data")] == [1]
+
+
+def test_a_frozen_stage_is_one_alarm():
+    [[raised, _]] = episodes(run(Fault("stuck", "heat", 50, 100), Fault("stuck", "draft", 50, 100)), "data")
+    assert (raised.fault, names(raised.stages), raised.variables) == ("stuck", ["kiln"], ())
+
+
+def test_a_silent_stage_is_a_data_alarm_and_the_rest_stays_watched():
+    result = run(Fault("silent", "kiln", 50, 300), Fault("process_shift", "outlet", ONSET, 100, 6))
+    [[raised, cleared]], [process] = episodes(result, "data"), episodes(result)
+    assert (raised.fault, names(raised.stages)) == ("silent", ["kiln"])
+    assert (step(raised.onset), step(raised.time), step(cleared.time)) == (50, 110, 350)
+    assert names(settled(process).variables) == ["outlet"]
