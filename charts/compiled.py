@@ -14,6 +14,7 @@ def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache the machine code.
 
     There is no fast-math: reordered sums would make results depend on how the input is cut into blocks.
+    Keep comprehensions out of a kernel that writes to arrays from a tuple: numba can then drop the writes as dead.
     """
     compile_ = partial(numba.njit, function, nogil=True, error_model="numpy")
     try:

@@ -144,15 +144,15 @@ def _residuals(
     values, doubts = np.empty((past + steps, width)), np.zeros((past + steps, width))
     values[:past], doubts[:past] = past_values, past_doubts
     flat, out, inverse = values.reshape(-1), np.empty((steps, sensors)), 1 / scale
-    wanderers = [j for j in range(sensors) if wander[0][j]]
+    wanderers = np.flatnonzero(wander[0])
     doubted = past - 1 if past_doubts.any() else -1  # the last row that holds a doubt
     for t in range(steps):
         now, missing = past + t, False
         if restarts[t]:
             doubts[t:now], doubted = np.inf, now - 1
-            for j in wanderers:
-                if not baselines[j, baseline.STOPPED]:
-                    baselines[j, baseline.SEEN] = 0
+            for w in wanderers:
+                if not baselines[w, baseline.STOPPED]:
+                    baselines[w, baseline.SEEN] = 0
         for j in range(width):
             value = (readings[t, j] - centre[j]) * inverse[j]
             values[now, j] = _LARGEST if value > _LARGEST else -_LARGEST if value < -_LARGEST else value
@@ -161,8 +161,8 @@ def _residuals(
             for j in range(sensors):
                 out[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
                 absent[j] = 0
-            for j in wanderers:
-                out[t, j] = baseline.follow(out[t, j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
+            for w in wanderers:
+                out[t, w] = baseline.follow(out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w])
             continue
         for j in range(width):
             if held[j] and np.isnan(values[now, j]):

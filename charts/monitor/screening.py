@@ -79,7 +79,7 @@ def _screen(
     last, repeats, changed, frozen, heard, silent = state
     columns = len(source)
     fresh, stuck = np.empty((len(steps), columns)), np.zeros(len(steps), np.bool_)
-    events = [(0, 0, 0, 0) for _ in range(0)]
+    events = [(0, 0, 0, 0)][:0]  # empty, and of a known type
     calm = False  # at the step before, every column was new, so nothing is open
     for t in range(len(steps)):
         step, ordinary = steps[t], True
