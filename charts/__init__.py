@@ -24,11 +24,9 @@ _MODULES = {
     "Sensor": "layout",
     "Stage": "layout",
     "Steps": "arrays",
-    "chart_names": "registry",
     "check_chart": "conformance",
     "conformance_cases": "conformance",
     "fit": "fitting.fit",
-    "make_chart": "registry",
     "myt_terms": "diagnosis.step_down",
 }
 __all__ = list(_MODULES)

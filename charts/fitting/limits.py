@@ -59,7 +59,7 @@ class _Curve:
 def calibrate(statistics: Floats, powers: list[float], budget: float, floors: Floats | float = 0.0) -> Limits:
     """`statistics`: (charts, steps) from held-out normal running. `budget`: the mean steps to a false alarm."""
     charts, steps = statistics.shape
-    releases = np.quantile(statistics, 1 - np.clip(12 / budget / charts**0.5, 0.01, 0.5), axis=1)
+    releases = np.quantile(statistics, 1 - np.clip(12 / budget / charts**0.5, min(0.01, 0.03 / charts), 0.5), axis=1)
     curves = [_Curve(*parts) for parts in zip(statistics, releases, powers, strict=True)]
 
     def at(count: float) -> Floats:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from stagewatch.charts import Samples, make_chart, signatures
+from stagewatch.charts import Samples, signatures
+from stagewatch.charts.registry import make_chart
 from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, PROCESS, RAMP, SPIKE
 from support.plants import plain_model
 

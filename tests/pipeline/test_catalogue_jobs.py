@@ -17,7 +17,7 @@ from support.broker import broker  # noqa: F401
 from support.manual import examples
 from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, Site, expected, readings
 
-VALUES = readings(400)
+VALUES = readings(500)
 SEATS = [*chart_names(), *(f"{name}@dryer" for name in chart_names())]
 
 
@@ -53,7 +53,7 @@ def test_a_backtest_scores_every_chart_and_gives_the_monitors_alarms(folder, mod
 
 def test_a_stream_that_restarts_inside_a_fault_gives_the_monitors_alarms(broker, tmp_path, model):  # noqa: F811
     with Site(broker, tmp_path, fitted=model) as site:
-        for rows in range(120), range(120, 400):
+        for rows in range(120), range(120, 500):
             job = site.start()
             site.send(VALUES, rows)
             site.settle()
