@@ -57,7 +57,7 @@ def fit_cascade(history: History, quick: list[Equation], lags: int | Literal["au
         slow = errors(history.series, j, quick[j])
         if wandering.wanders(slow, j, equations[j]):
             # Fitted with its wander, a sensor looks like a random walk, on which a lasting fault shows for one step.
-            wander.rate[j], wander.gate[j], wander.reach[j], left = wandering.tracking(slow)
+            wander.rate[j], wander.gate[j], wander.jump[j], wander.reach[j], left = wandering.tracking(slow)
             equations[j] = quick[j]._replace(deviation=left)
     cascade, residuals = _held_out(history, equations, wander, fold_edges(history))
 

@@ -13,6 +13,7 @@ _SHORTEST_BLOCK = 50
 _EXCESS = 5.0  # the variance of block means, over that of independent residuals
 _FEWEST_TIME_CONSTANTS = 8
 _GATE = 3.5  # standard deviations of the displacement
+_JUMP = 2.0  # times the largest displacement of the history
 
 
 def wanders(errors: Floats, sensor: int, equation: Equation) -> bool:
@@ -33,20 +34,21 @@ def wanders(errors: Floats, sensor: int, equation: Equation) -> bool:
     return False
 
 
-def tracking(residuals: Floats) -> tuple[float, float, Floats, float]:
+def tracking(residuals: Floats) -> tuple[float, float, float, Floats, float]:
     """The `Wander` entries that follow these residuals best, and the deviation that is left."""
     values = residuals[np.isfinite(residuals)][:, None]
     if len(values) < 2:
-        return _RATES[0], np.inf, np.zeros(DOUBLINGS), 1.0
+        return _RATES[0], np.inf, np.inf, np.zeros(DOUBLINGS), 1.0
     levels = [smooth(values, values[:16].mean(axis=0), rate)[:, 0] for rate in _RATES]
     best = int(np.argmin([np.square(values[1:, 0] - level[:-1]).mean() for level in levels]))
     level = levels[best]
     left = values[1:] - level[:-1, None]
     displacement = smooth(left, np.zeros(1), DISPLACEMENT_SMOOTHING)
     gate = _GATE * (np.mean(displacement**4) / 3) ** 0.25
+    jump = _JUMP * max(gate, np.abs(displacement).max())
     reach = np.zeros(DOUBLINGS)
     for k in range(DOUBLINGS):
         apart = 2**k
         seen = apart < len(level) / 2
         reach[k] = np.quantile(np.abs(level[apart:] - level[:-apart]), 0.99) if seen else 2 * reach[k - 1]
-    return float(_RATES[best]), float(gate), np.maximum.accumulate(reach), float(left.std())
+    return float(_RATES[best]), float(gate), float(jump), np.maximum.accumulate(reach), float(left.std())

@@ -1,8 +1,10 @@
 """The slowly moving baseline of a sensor that wanders in normal running.
 
-The baseline is an EWMA of the sensor's residual. It stops while a faster average shows the sensor displaced, so
-that a fault is not learned away, and goes on once the displacement is no more than the sensor could have wandered
-in that time.
+The baseline is an EWMA of the sensor's residual, and must not learn a fault away. So it stops while a faster average
+shows the sensor displaced, and goes on once the displacement is no more than the sensor could have wandered by then.
+
+A jump beyond any in the history is set aside as an offset instead. The baseline follows the wander beneath it, and
+the offset stays in the residual until the sensor jumps back.
 """
 
 from typing import NamedTuple
@@ -14,47 +16,67 @@ from stagewatch.charts.compiled import kernel
 
 DISPLACEMENT_SMOOTHING = 0.1
 DOUBLINGS = 24
-LEVEL, SEEN, DISPLACEMENT, STOPPED = range(4)  # the columns of the state
+# The columns of the state. STOPPED and KEPT count the steps since the baseline stopped and the offset was set aside.
+# TAKEN_IN is the last move that the level took in. A jump that undoes it is a return, and is not set aside.
+LEVEL, SEEN, DISPLACEMENT, STOPPED, OFFSET, KEPT, TAKEN_IN, RETURNED = COLUMNS = range(8)
 _WARM_UP = 4  # values that only find the level
+_MEASURING = 16  # steps after a stop at which the displacement has nearly reached a jump's height
+_RETURN = 0.35  # the share of an offset that a displacement must undo; the baseline takes in the rest before it stops
+_PATIENCE = 16  # an offset may fade unseen, so it is kept only this many times as long as it takes to wander that far
 
 
 class Wander(NamedTuple):
     """Per sensor, in units of its residual.
 
     rate: the baseline's smoothing, 0 where the sensor does not wander.
-    gate: the displacement that stops the baseline.
+    gate, jump: the displacement that stops the baseline, and that which is set aside.
     reach: (sensors, DOUBLINGS); how far the baseline moved, in normal running, within 2**k steps.
     """
 
     rate: Floats
     gate: Floats
+    jump: Floats
     reach: Floats
 
     @classmethod
     def none(cls, sensors: int) -> "Wander":
-        return cls(np.zeros(sensors), np.full(sensors, np.inf), np.zeros((sensors, DOUBLINGS)))
+        gate, jump = np.full((2, sensors), np.inf)
+        return cls(np.zeros(sensors), gate, jump, np.zeros((sensors, DOUBLINGS)))
+
+    def rescaled(self, factors: Floats) -> "Wander":
+        return Wander(self.rate, self.gate / factors, self.jump / factors, self.reach / factors[:, None])
 
 
 @kernel
-def follow(residual: float, state: Floats, rate: float, gate: float, reach: Floats) -> float:
+def follow(residual: float, state: Floats, rate: float, gate: float, jump: float, reach: Floats) -> float:
     """Advance one sensor's baseline, and return the residual from it: NaN while the level is being found."""
-    error, seen = residual - state[LEVEL], state[SEEN]
+    error, seen, offset = residual - state[LEVEL], state[SEEN], state[OFFSET]
+    doubt = np.sqrt(1 + 1 / seen)
     if seen >= _WARM_UP:
-        state[DISPLACEMENT] += DISPLACEMENT_SMOOTHING * (error / np.sqrt(1 + 1 / seen) - state[DISPLACEMENT])
+        state[DISPLACEMENT] += DISPLACEMENT_SMOOTHING * ((error - offset) / doubt - state[DISPLACEMENT])
     displacement = abs(state[DISPLACEMENT])
-    if state[STOPPED]:
+    state[KEPT] += offset != 0
+    if offset and (
+        state[DISPLACEMENT] / offset < -_RETURN or abs(offset) < _within(reach, 1 + state[KEPT] / _PATIENCE)
+    ):
+        state[:], state[TAKEN_IN], state[RETURNED] = 0, offset, 1
+    elif state[STOPPED] == _MEASURING and displacement > jump and state[TAKEN_IN] / state[DISPLACEMENT] > -_RETURN:
+        state[OFFSET] += state[DISPLACEMENT]
+        state[STOPPED] = state[DISPLACEMENT] = state[KEPT] = 0
+    elif state[STOPPED]:
         state[STOPPED] += 1
         wandered = _within(reach, state[STOPPED])
         if displacement < gate / 2 + wandered:
             # Catch up as quickly as the stop has made the level uncertain.
             state[SEEN] = max(_WARM_UP, 1 / (1 / seen + wandered**2))
+            state[TAKEN_IN] = state[DISPLACEMENT] if displacement > gate / 2 else state[TAKEN_IN]
             state[STOPPED] = state[DISPLACEMENT] = 0
     elif displacement > gate:
         state[STOPPED] = 1
     else:
         state[SEEN] = min(seen + 1, 1 / rate)
-        state[LEVEL] += error / state[SEEN]
-    return error / np.sqrt(1 + 1 / seen) if seen >= _WARM_UP else np.nan
+        state[LEVEL] += (error - offset) / state[SEEN]
+    return error / doubt if seen >= _WARM_UP else np.nan
 
 
 @kernel

@@ -78,7 +78,7 @@ class Cascade:
             "values": np.zeros(past),
             "doubts": np.full(past, np.inf),
             "absent": np.zeros(self.sensors, np.int64),
-            "baseline": np.zeros((self.sensors, 4)),
+            "baseline": np.zeros((self.sensors, len(baseline.COLUMNS))),
         }
 
     def residuals(self, state: Arrays, readings: Floats, restarts: Flags) -> Floats:
@@ -112,9 +112,8 @@ class Cascade:
         """The same model with each sensor's scale multiplied by its factor."""
         every = np.r_[factors, np.ones(len(self.centre) - self.sensors)]
         taps = replace(self.taps, weight=self.taps.weight * every[self.taps.column] / every[self.taps.row])
-        wander = Wander(self.wander.rate, self.wander.gate / factors, self.wander.reach / factors[:, None])
         shrunk = {name: getattr(self, name) / factors for name in ("intercept", "doubt", "knees")}
-        return replace(self, scale=self.scale * every, taps=taps, wander=wander, **shrunk)
+        return replace(self, scale=self.scale * every, taps=taps, wander=self.wander.rescaled(factors), **shrunk)
 
 
 @inlined
@@ -152,7 +151,10 @@ def _residuals(
             doubts[t:now], doubted = np.inf, now - 1
             for w in wanderers:
                 if not baselines[w, baseline.STOPPED]:
-                    baselines[w, baseline.SEEN] = 0
+                    baselines[w] = 0
+        for w in wanderers:
+            if baselines[w, baseline.RETURNED]:
+                _forget_echoes(w, baselines, equations, width)
         for j in range(width):
             value = (readings[t, j] - centre[j]) * inverse[j]
             values[now, j] = _LARGEST if value > _LARGEST else -_LARGEST if value < -_LARGEST else value
@@ -162,7 +164,9 @@ def _residuals(
                 out[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
                 absent[j] = 0
             for w in wanderers:
-                out[t, w] = baseline.follow(out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w])
+                out[t, w] = baseline.follow(
+                    out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w], wander[3][w]
+                )
             continue
         for j in range(width):
             if held[j] and np.isnan(values[now, j]):
@@ -186,6 +190,17 @@ def _residuals(
             doubted = now
     past_values[:], past_doubts[:] = values[steps:], doubts[steps:]
     return out
+
+
+@kernel
+def _forget_echoes(sensor: int, baselines: Floats, equations: tuple[Ints, Ints, Floats, Floats], width: int) -> None:
+    """The sensors that read one which has jumped back find their levels anew, which may hold a part of its fault."""
+    first, back, _, _ = equations
+    baselines[sensor, baseline.RETURNED] = 0
+    for j in range(len(baselines)):
+        for tap in range(first[j], first[j + 1]):
+            if j != sensor and (np.int64(back[tap]) + sensor) % width == 0:
+                baselines[j] = 0
 
 
 @kernel
@@ -220,7 +235,7 @@ def _doubtful_stage(
                 doubt += abs(weight[tap]) * flat_doubts[np.uint64(after) - back[tap]]
         out[j] = np.nan if np.isnan(readings[j]) or np.isinf(doubt) else values[now, j] - prediction
         if wander[0][j] and not np.isnan(out[j]):
-            out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
+            out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j], wander[3][j])
         absent[j] = absent[j] + 1 if np.isnan(out[j]) else 0
         if sound and (doubt or absent[j]):
             sound, noise = False, np.zeros(end - start)
@@ -230,7 +245,7 @@ def _doubtful_stage(
         elif doubt:
             noise[j - start] = alone * (np.sqrt(1 + doubt**2 / alone) - 1)
         if np.isnan(values[now, j]):
-            values[now, j] = prediction + baselines[j, baseline.LEVEL]
+            values[now, j] = prediction + baselines[j, baseline.LEVEL] + baselines[j, baseline.OFFSET]
             doubts[now, j] = min(doubt + np.sqrt(alone), most_doubt[j])
     if sound:
         return

@@ -69,14 +69,14 @@ def test_a_limit_far_beyond_the_history_is_near_the_exact_one():
 @pytest.mark.parametrize("trouble", [warming_up, daily_cycle, fouling])
 @pytest.mark.parametrize("sensor", ["heat", "outlet"])
 def test_wander_hides_no_sharp_fault_on_the_same_sensor_or_another(trouble, sensor):
-    faults = [Fault("process_shift", sensor, HISTORY + 3000, 200, 4)]
+    faults = [Fault("process_shift", sensor, HISTORY + 2200, 1000, 4)]
     values = trouble(simulate(LAYOUT, HISTORY + 4000, faults), np.random.default_rng(1))
     model = fitted(values[:HISTORY])
     assert treatments(model)["heat"] == "wandering"
     [episode] = episodes(watch(values[HISTORY:], model))
     assert names(settled(episode).variables) == [sensor]
-    assert step(episode[0].time) < 3010
-    assert 3200 < step(episode[-1].time) < 3400  # neither learned away nor kept
+    assert step(episode[0].time) < 2210
+    assert 3200 < step(episode[-1].time) < 3300  # neither learned away nor kept
 
 
 def test_upsets_are_listed_and_leave_the_limits_as_they_were():
