@@ -4,10 +4,9 @@ python benchmarks/trust.py [--plants N] [--seed N] [--budget STEPS] [TROUBLE ...
 """
 
 import argparse
-from collections import defaultdict
 
 import numpy as np
-from plants.family import FAULT_STEPS, TROUBLES, Plant
+from plants.family import FAULT_STEPS, KINDS, TROUBLES, Plant
 from plants.pca import Pca
 from threadpoolctl import threadpool_limits
 
@@ -15,6 +14,7 @@ from stagewatch.charts import FitSettings, LineMonitor, Steps, fit
 from stagewatch.charts.monitor.clearing import episodes
 from stagewatch.charts.times import parse_instant
 
+METHODS = "Stagewatch", "PCA", "dynamic PCA"
 RUN_STEPS = 40_000
 SETTLED = 10  # steps after an alarm at which its diagnosis is judged
 
@@ -61,25 +61,33 @@ def judge_pca(plant, history, healthy, faulty, faults, false_alarms, lags):
     return found
 
 
-def row(trouble, options):
-    false_alarms, outcomes = [], defaultdict(list)
+def trial(trouble, options):
+    """Each plant's false alarms, and a row for each fault: its kind, and each method's (delay, right stage, sensor)."""
+    false_alarms, outcomes = [], []
     for seed in range(options.plants):
         plant = Plant(trouble, 1000 * options.seed + seed)
         *runs, faults = plant.run(RUN_STEPS)
         count, ours = judge_ours(plant, *runs, faults, options.budget)
         false_alarms.append(count)
-        for method, found in enumerate([ours, *(judge_pca(plant, *runs, faults, count, lags) for lags in (0, 2))]):
-            for fault in faults:
-                delay, blamed = found.get(fault, (np.inf, None))
-                right = blamed is not None and plant.stage_of[blamed] == plant.stage_of[fault.sensor]
-                outcomes[method].append((delay, right))
-    allowed = RUN_STEPS / options.budget
-    cells = [trouble, f"{np.mean(false_alarms) / allowed:.2f}", f"{max(false_alarms) / allowed:.1f}"]
-    for delays, right in (np.array(outcome).T for outcome in outcomes.values()):
+        methods = [ours, *(judge_pca(plant, *runs, faults, count, lags) for lags in (0, 2))]
+        for fault in faults:
+            stage = plant.stage_of[fault.sensor]
+            found = [method.get(fault, (np.inf, 0)) for method in methods]
+            marks = [(delay, plant.stage_of[blamed] == stage, blamed == fault.sensor) for delay, blamed in found]
+            outcomes.append((fault.kind, marks))
+    return np.array(false_alarms), outcomes
+
+
+def cells(outcomes):
+    """For each method: percent found, median delay, and percent of those found with the right stage and sensor."""
+    for delays, stage, sensor in np.array([marks for _, marks in outcomes]).transpose(1, 2, 0):
         found, median = np.isfinite(delays), np.median(delays)
         delay = f"{median:.0f}" if np.isfinite(median) else "–"
-        cells.append(f"{found.mean():.0%} · {delay} · {right[found].mean():.0%}")
-    return f"| {' | '.join(cells)} |"
+        yield f"{100 * found.mean():.0f} · {delay} · {100 * stage[found].mean():.0f} · {100 * sensor[found].mean():.0f}"
+
+
+def print_row(*texts):
+    print(f"| {' | '.join(texts)} |", flush=True)
 
 
 def main():
@@ -88,12 +96,21 @@ def main():
     parser.add_argument("--plants", type=int, default=20)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--budget", type=int, default=4000)
-    options = parser.parse_args()
-    print("| trouble | false alarms / budget | worst plant | Stagewatch | PCA | dynamic PCA |")
-    print("| --- |" + " ---: |" * 5)
+    options, pooled = parser.parse_args(), []
+    print_row("trouble", "false alarms / budget", "worst plant", *METHODS)
+    print_row("---", *["---:"] * 5)
     with threadpool_limits(1):
         for trouble in options.troubles:
-            print(row(trouble, options), flush=True)
+            false_alarms, outcomes = trial(trouble, options)
+            rates = false_alarms * options.budget / RUN_STEPS
+            print_row(trouble, f"{rates.mean():.2f}", f"{rates.max():.1f}", *cells(outcomes))
+            pooled += outcomes
+    print()
+    print_row("fault", *METHODS)
+    print_row("---", *["---:"] * 3)
+    for kind in KINDS:
+        print_row(kind.replace("_", " "), *cells([outcome for outcome in pooled if outcome[0] == kind]))
+    print_row("all", *cells(pooled))
 
 
 if __name__ == "__main__":
