@@ -10,7 +10,6 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart, Scores
 from stagewatch.charts.parameters import Watched
 from stagewatch.charts.samples import Reference, Samples
-from stagewatch.charts.smoothing import smoothed_variance
 
 Trace = tuple[Floats, Floats]  # the statistic (steps,), and each variable's part in it (steps, variables)
 
@@ -59,12 +58,3 @@ def by_stage(statistic: Floats, parts: Floats, bounds: Ints, largest: bool) -> F
             for k in range(len(bounds) - 1):
                 stages[t, k] = statistic[t] * (stages[t, k] / total)
     return stages
-
-
-@kernel
-def ewma_step(mean: float, x: float, smoothing: float) -> float:
-    """The next EWMA. A missing value leaves it as it is."""
-    return mean if np.isnan(x) else (1 - smoothing) * mean + smoothing * x
-
-
-ewma_variance = kernel(smoothed_variance)

@@ -7,16 +7,22 @@ from stagewatch.charts.compiled import kernel
 
 
 @kernel
+def ewma_step(mean: float, x: float, smoothing: float) -> float:
+    """The next EWMA. A missing value leaves it as it is."""
+    return mean if np.isnan(x) else (1 - smoothing) * mean + smoothing * x
+
+
+@kernel
+def ewma_variance(smoothing: float) -> float:
+    """The steady-state variance of the EWMA of independent values of unit variance."""
+    return smoothing / (2 - smoothing)
+
+
+@kernel
 def smooth(values: Floats, average: Floats, smoothing: float) -> Floats:
-    """The EWMA of each column of `values` (steps, variables). It advances `average` in place, and holds it on NaN."""
+    """The EWMA of each column of `values` (steps, variables). It advances `average` in place."""
     out = np.empty_like(values)
     for t in range(len(values)):
         for j in range(len(average)):
-            value, last = values[t, j], average[j]
-            average[j] = out[t, j] = last if np.isnan(value) else last + smoothing * (value - last)
+            average[j] = out[t, j] = ewma_step(average[j], values[t, j], smoothing)
     return out
-
-
-def smoothed_variance(smoothing: float) -> float:
-    """The steady-state variance of the EWMA of independent values of unit variance."""
-    return smoothing / (2 - smoothing)

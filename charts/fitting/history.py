@@ -51,10 +51,8 @@ class History:
     def moments(self) -> tuple[Floats, Floats]:
         """Each column's mean and standard deviation."""
         columns = [column[np.isfinite(column)] for column in self._by_column]
-        deviations = np.array([column.std() if len(column) else 0 for column in columns])
-        return np.array([column.mean() if len(column) else 0 for column in columns]), np.where(
-            deviations, deviations, 1
-        )
+        means, deviations = np.array([(c.mean(), c.std()) if len(c) else (0.0, 0.0) for c in columns]).T.copy()
+        return means, np.where(deviations, deviations, 1)
 
     @cached_property
     def _by_column(self) -> Floats:

@@ -73,10 +73,7 @@ def copies(readings: Floats) -> dict[int, int]:
     sums = centred.T @ weights
     covariance = centred.T @ centred - sums * sums.T / shared
     squares = (centred**2).T @ weights - sums**2 / shared
-    moves = np.where(present, sample, -np.inf).max(axis=0, initial=-np.inf) > np.where(present, sample, np.inf).min(
-        axis=0, initial=np.inf
-    )
-    same = (
-        (covariance**2 > _COPY_CORRELATION * squares * squares.T) & (shared > FEWEST_CHANGES) & np.outer(moves, moves)
-    )
+    moves = sample.max(axis=0, where=present, initial=-np.inf) > sample.min(axis=0, where=present, initial=np.inf)
+    same = covariance**2 > _COPY_CORRELATION * squares * squares.T
+    same &= (shared > FEWEST_CHANGES) & np.outer(moves, moves)
     return {int(j): int(same[j, :j].argmax()) for j in range(len(same)) if same[j, :j].any()}

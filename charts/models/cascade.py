@@ -14,6 +14,7 @@ from stagewatch.charts.samples import Reference, Taps, complete
 
 _LARGEST = 1e8  # keeps a wild reading from overflowing the charts' single precision
 _RESPONSE_STEPS = 2048
+_Equations = tuple[Ints, Ints, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Cascade:
         return np.repeat(depths, np.diff(self.bounds))
 
     @cached_property
-    def _equations(self) -> tuple[Ints, Ints, Floats, Floats]:
+    def _equations(self) -> _Equations:
         """Where each sensor's taps begin, how far back each reads in the flat array of values, and the weights."""
         first = np.searchsorted(self.taps.row, np.arange(self.sensors + 1))
         back = (self.taps.lag + 1) * len(self.centre) - self.taps.column
@@ -117,7 +118,7 @@ class Cascade:
 
 
 @inlined
-def _predict(values: Floats, end: int, sensor: int, equations: tuple[Ints, Ints, Floats, Floats]) -> float:
+def _predict(values: Floats, end: int, sensor: int, equations: _Equations) -> float:
     """`end` is the index after the current step in the flat `values`."""
     first, back, weight, intercept = equations
     total = intercept[sensor]
@@ -131,13 +132,13 @@ def _residuals(
     readings: Floats,
     restarts: Flags,
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
-    equations: tuple[Ints, Ints, Floats, Floats],
+    equations: _Equations,
     stages: tuple[Ints, Ints, Floats],
     wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> Floats:
     centre, scale, held, _, _ = columns
-    order, bounds, _ = stages
+    order, _, _ = stages
     past_values, past_doubts, absent, baselines = state
     (steps, width), sensors, past = readings.shape, len(absent), len(past_values)
     values, doubts = np.empty((past + steps, width)), np.zeros((past + steps, width))
@@ -172,20 +173,7 @@ def _residuals(
             if held[j] and np.isnan(values[now, j]):
                 values[now, j], doubts[now, j] = values[now - 1, j], doubts[now - 1, j]
         for k in order:
-            _doubtful_stage(
-                readings[t],
-                out[t],
-                values,
-                doubts,
-                now,
-                bounds[k],
-                bounds[k + 1],
-                columns,
-                equations,
-                stages[2],
-                wander,
-                state,
-            )
+            _doubtful_stage(k, readings[t], out[t], values, doubts, now, columns, equations, stages, wander, state)
         if doubts[now].any():
             doubted = now
     past_values[:], past_doubts[:] = values[steps:], doubts[steps:]
@@ -193,7 +181,7 @@ def _residuals(
 
 
 @kernel
-def _forget_echoes(sensor: int, baselines: Floats, equations: tuple[Ints, Ints, Floats, Floats], width: int) -> None:
+def _forget_echoes(sensor: int, baselines: Floats, equations: _Equations, width: int) -> None:
     """The sensors that read one which has jumped back find their levels anew, which may hold a part of its fault."""
     first, back, _, _ = equations
     baselines[sensor, baseline.RETURNED] = 0
@@ -205,16 +193,15 @@ def _forget_echoes(sensor: int, baselines: Floats, equations: tuple[Ints, Ints, 
 
 @kernel
 def _doubtful_stage(
+    k: int,
     readings: Floats,
     out: Floats,
     values: Floats,
     doubts: Floats,
     now: int,
-    start: int,
-    end: int,
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
-    equations: tuple[Ints, Ints, Floats, Floats],
-    precision: Floats,
+    equations: _Equations,
+    stages: tuple[Ints, Ints, Floats],
     wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> None:
@@ -225,7 +212,9 @@ def _doubtful_stage(
     """
     _, _, held, most_doubt, patience = columns
     first, back, weight, _ = equations
+    _, bounds, precision = stages
     _, _, absent, baselines = state
+    start, end = bounds[k], bounds[k + 1]
     flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), (now + 1) * values.shape[1]
     sound, noise = True, out[:0]
     for j in range(start, end):
@@ -259,9 +248,7 @@ def _doubtful_stage(
 
 
 @kernel
-def _step_response(
-    sensor: int, width: int, equations: tuple[Ints, Ints, Floats, Floats], order: Ints, bounds: Ints
-) -> Floats:
+def _step_response(sensor: int, width: int, equations: _Equations, order: Ints, bounds: Ints) -> Floats:
     first, back, weight, intercept = equations
     shift = np.zeros(len(intercept))
     shift[sensor] = 1

@@ -54,12 +54,10 @@ class Timeline:
             given = given | np.isfinite(values[:, self._held]).any(axis=1)
         watched = np.ones(len(steps), bool)
         if when := self._running_when:
-            lowest, highest = (
-                -np.inf if when.above is None else when.above,
-                np.inf if when.below is None else when.below,
-            )
+            lowest = -np.inf if when.above is None else float(when.above)
+            highest = np.inf if when.below is None else float(when.below)
             gauge = np.ascontiguousarray(values[:, self._names.index(when.sensor)])
-            _mark_stops(steps, gauge, float(lowest), float(highest), when.settle_steps, clock, watched, restarts)
+            _mark_stops(steps, gauge, lowest, highest, when.settle_steps, clock, watched, restarts)
         clock[0] = steps[-1]
         return Rows(steps, values, given, watched, restarts)
 

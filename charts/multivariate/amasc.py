@@ -9,8 +9,9 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.multivariate.masc import log_likelihood_ratio
 from stagewatch.charts.multivariate.sequential_test import add_sample, conclude
 from stagewatch.charts.parameters import ShiftSize, Smoothing, check_range
-from stagewatch.charts.recursion import Recursion, Trace, ewma_step
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import ewma_step
 
 
 class Amasc(Recursion, frozen=True, kw_only=True):

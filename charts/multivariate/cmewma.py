@@ -9,8 +9,9 @@ from scipy.special import chdtri
 from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart, Scores
+from stagewatch.charts.parameters import Smoothing
 from stagewatch.charts.samples import Reference, Samples
-from stagewatch.charts.smoothing import smooth, smoothed_variance
+from stagewatch.charts.smoothing import ewma_variance, smooth
 from stagewatch.charts.spread import column_spread
 
 _NORMALISING_TAIL = 0.005
@@ -28,11 +29,11 @@ class Cmewma(Chart, frozen=True):
 
     name: ClassVar[str] = "cmewma"
 
-    smoothing: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.2
+    smoothing: Smoothing = 0.2
     gamma: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.25
 
     def prepare(self, reference: Reference, history: Samples | None) -> Arrays:
-        deviation = np.full(reference.variables, smoothed_variance(self.smoothing) ** 0.5)
+        deviation = np.full(reference.variables, ewma_variance(self.smoothing) ** 0.5)
         if history is not None:
             averages = smooth(history.whitened, np.zeros(reference.variables), self.smoothing)
             deviation *= column_spread(averages / deviation, np.isfinite(history.values).sum(axis=0) * self.smoothing)

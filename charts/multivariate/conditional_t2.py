@@ -13,8 +13,9 @@ from stagewatch.charts.design.laws import Law
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.multivariate.conditioning import begin, take, term
 from stagewatch.charts.parameters import Smoothing
-from stagewatch.charts.recursion import Recursion, Trace, ewma_step, ewma_variance
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import ewma_step, ewma_variance
 
 _TAIL = 0.005  # of the χ² quantile that puts selections of different sizes on one scale
 

@@ -8,8 +8,9 @@ from stagewatch.charts.arrays import Arrays, Floats
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.multivariate.lin_mewma import project
 from stagewatch.charts.parameters import Allowance, Smoothing
-from stagewatch.charts.recursion import Recursion, Trace, ewma_variance
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import ewma_variance
 from stagewatch.charts.univariate.cusum import cusum_step
 
 

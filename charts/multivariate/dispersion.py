@@ -1,15 +1,15 @@
 """The dispersion chart."""
 
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
-import msgspec
 import numpy as np
 
 from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.contract import Chart, Scores
+from stagewatch.charts.parameters import Smoothing
 from stagewatch.charts.samples import Reference, Samples
-from stagewatch.charts.smoothing import smooth, smoothed_variance
+from stagewatch.charts.smoothing import ewma_variance, smooth
 from stagewatch.charts.spread import column_spread
 
 _LARGEST_SQUARE = 36.0  # one wild value is a spike, and must not hold this chart up for long
@@ -27,11 +27,11 @@ class Dispersion(Chart, frozen=True):
     name: ClassVar[str] = "dispersion"
     tail_power: ClassVar[float] = 2
 
-    smoothing: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.08
+    smoothing: Smoothing = 0.08
 
     def prepare(self, reference: Reference, history: Samples | None) -> Arrays:
         widths = np.maximum(np.diff(reference.bounds), 1)
-        deviation = (smoothed_variance(self.smoothing) / 2) ** 0.5
+        deviation = (ewma_variance(self.smoothing) / 2) ** 0.5
         constants = {
             "unit": 1 / np.diag(reference.precision),
             "gain": np.full(reference.variables, 1 / deviation),

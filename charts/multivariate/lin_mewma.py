@@ -5,8 +5,9 @@ import numpy as np
 from stagewatch.charts.arrays import Arrays, Floats
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.parameters import Smoothing
-from stagewatch.charts.recursion import Recursion, Trace, ewma_step
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Samples
+from stagewatch.charts.smoothing import ewma_step
 
 
 class LinMewma(Recursion, frozen=True, kw_only=True):

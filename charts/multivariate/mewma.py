@@ -9,8 +9,9 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.design.ewma_chains import ball_chain, line_chain, shifted_ball_chain
 from stagewatch.charts.design.laws import Law
 from stagewatch.charts.parameters import Smoothing
-from stagewatch.charts.recursion import Recursion, Trace, ewma_step, ewma_variance
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import ewma_step, ewma_variance
 
 
 class Mewma(Recursion, frozen=True, kw_only=True):

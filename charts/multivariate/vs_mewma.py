@@ -9,8 +9,9 @@ from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.multivariate.conditioning import begin, take, term
 from stagewatch.charts.parameters import Smoothing
-from stagewatch.charts.recursion import Recursion, Trace, ewma_step, ewma_variance
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import ewma_step, ewma_variance
 
 
 class VsMewma(Recursion, frozen=True, kw_only=True):

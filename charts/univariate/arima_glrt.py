@@ -91,10 +91,13 @@ class ArimaGlrt(Chart, frozen=True, kw_only=True):
         }
 
     def start(self, reference: Reference, constants: Arrays) -> Arrays:
-        """For each variable, fault and age: the residuals' match with the signature, and the signature's energy."""
+        """For each variable, fault and age: the residuals' match with the signature, and the signature's energy.
+
+        An infinite energy rules out the onsets before the first sample.
+        """
         filters = start_filter(constants["polynomials"], float(constants["start_variance"]))
         shape = constants["signatures"].shape
-        return {"filters": filters, "matches": np.zeros(shape), "energies": np.zeros(shape)}
+        return {"filters": filters, "matches": np.zeros(shape), "energies": np.full(shape, np.inf)}
 
     def update(self, constants: Arrays, state: Arrays, samples: Samples, ceiling: float) -> Scores:
         residuals, _ = filter_residuals(samples.values, constants["polynomials"], state["filters"])

@@ -9,8 +9,9 @@ from stagewatch.charts.compiled import kernel
 from stagewatch.charts.design.ewma_chains import line_chain
 from stagewatch.charts.design.laws import Law, first_signal_of_variables
 from stagewatch.charts.parameters import Smoothing
-from stagewatch.charts.recursion import Recursion, Trace, ewma_step, ewma_variance
+from stagewatch.charts.recursion import Recursion, Trace
 from stagewatch.charts.samples import Reference, Samples
+from stagewatch.charts.smoothing import ewma_step, ewma_variance
 
 
 class Ewma(Recursion, frozen=True, kw_only=True):

@@ -8,7 +8,7 @@ import pytest
 from stagewatch.charts.design.limits import Design
 from stagewatch.charts.design.simulation import Simulation
 from stagewatch.charts.registry import make_chart
-from stagewatch.charts.samples import Reference
+from stagewatch.charts.samples import Reference, Samples
 from support import ROOT
 
 LOOP = {"inertia": 0.9, "ar": 0.5}
@@ -96,6 +96,19 @@ def test_the_glrt_matches_apley_and_shi(model, limit, size, detected):
     assert chart.limit(500) == pytest.approx(limit, abs=0.03)
     runs = Simulation(chart.chart, chart.constants, chart.reference, chart.source([size]), limit, 20).run(4000)
     assert np.mean(runs.peaks > limit) == pytest.approx(detected, abs=0.035)
+
+
+def test_the_glrt_is_equation_8_over_the_onsets_since_its_start():
+    readings = np.random.default_rng(0).normal(size=12) + 3
+    residuals, signature = readings - 0.9 * np.r_[0, readings[:-1]], np.r_[1, np.full(11, 0.1)]
+    plain = [
+        max(abs(residuals[end - n : end] @ signature[:n]) / np.linalg.norm(signature[:n]) for n in range(1, end + 1))
+        for end in range(1, 13)
+    ]
+    chart = design("arima_glrt", 1, ar=[0.9])
+    state = chart.chart.start(chart.reference, chart.constants)
+    scores = chart.chart.update(chart.constants, state, Samples(readings[:, None], chart.reference), np.inf)
+    np.testing.assert_allclose(scores.statistic, plain)
 
 
 @pytest.mark.parametrize(("variables", "history", "limit", "theirs"), [(2, 25, 1.84, 4.6), (4, 50, 2.65, 5.8)])
