@@ -1,4 +1,7 @@
-"""Wang and Tsung (2008). Lags are (output, input), as they write them. The fault comes after 100 steps."""
+"""Wang and Tsung (2008). Lags are (input, output): only that order gives their figures for (16, 4).
+
+The fault comes after 100 steps.
+"""
 
 import numpy as np
 
@@ -42,7 +45,7 @@ def _row(chart, limit, theirs):
 
 
 def _lagged(name, lags, **parameters):
-    return design(name, 2, lags=lags[::-1], loop={"inertia": LOOP.inertia, "ar": LOOP.ar}, **parameters)
+    return design(name, 2, lags=lags, loop={"inertia": LOOP.inertia, "ar": LOOP.ar}, **parameters)
 
 
 def table_1():

@@ -27,7 +27,7 @@ class LaggedT2(Chart, frozen=True, kw_only=True):
     lags: how many readings to stack, the newest included; one number, or one for each variable.
     loop: the model of two variables, a loop's input and then its output. It stands in for the history.
 
-    >>> chart = LaggedT2(lags=(4, 16), loop=Loop(inertia=0.9, ar=0.5))
+    >>> chart = LaggedT2(lags=(16, 4), loop=Loop(inertia=0.9, ar=0.5))
     """
 
     name = "lagged_t2"
