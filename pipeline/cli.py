@@ -16,6 +16,7 @@ from stagewatch.pipeline.commands.init import init
 from stagewatch.pipeline.commands.replay import replay
 from stagewatch.pipeline.commands.run import run
 from stagewatch.pipeline.commands.simulate import simulate
+from stagewatch.transforms.archives.wording import plain
 
 app = typer.Typer(
     help="Watch a multistage plant, and name the stage and the variables where a fault began.",
@@ -37,7 +38,5 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        from stagewatch.pipeline.terminal import plain
-
         print("error:", "\n".join(map(plain, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2)

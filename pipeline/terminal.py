@@ -13,24 +13,11 @@ from rich.table import Table
 from rich.text import Text
 
 from stagewatch.charts.alarms import Alarm
+from stagewatch.transforms.archives.wording import counted as counted
+from stagewatch.transforms.archives.wording import listed as listed
+from stagewatch.transforms.archives.wording import plain as plain
 
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _PIPED_WIDTH = 160
-
-
-def plain(text: object) -> str:
-    """`text` with its control characters spelled out, so that it cannot steer the terminal."""
-    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as `1 alarm` or `2,500 alarms`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    """Such as `a, b and 3 more`."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def say(text: str = "", style: str = "") -> None:

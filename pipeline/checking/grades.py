@@ -1,4 +1,4 @@
-"""Grades for an archive's sensors. Constant, slow and duplicate are judged by the code that `fit` uses."""
+"""Grades for an archive's sensors. A sensor's habits are judged by the code that `fit` uses."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +16,7 @@ from stagewatch.charts.times import Duration, format_instant, roughly
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.archives.wording import listed
 
 MOST_READINGS = 25_000_000  # kept for judging habits; coverage and bad values are counted over all
 _ENOUGH_COVERAGE = 0.9
@@ -27,6 +28,8 @@ ADVICE = {
     "nearly constant": f"changes under {FEWEST_CHANGES} times, so `fit` leaves it out. Set points go in `inputs`.",
     "duplicate": "is a copy of another sensor, perhaps in other units. It adds nothing, so remove one of the two.",
     "slow": "gets a new value less often than every step. It is judged when it does; nothing needs doing.",
+    "noiseless": "mostly lies flat or on straight lines, so only a large move alarms. Export raw readings rather than "
+    "compressed or interpolated ones. Set points go in `inputs`.",
     "sparse": "is sent in few steps, and never twice the same. If it is sent on change, give it `on_change: true`.",
     "gaps": "is missing in over a tenth of the steps, and is not watched then. Check the link or the export.",
     "bad values": "is often status text or of bad quality, which counts as missing. Check the instrument.",
@@ -97,7 +100,7 @@ def grade_archive(plant: Plant, paths: Sequence[str], progress: Callable[[float]
             sensors[column].findings.setdefault(finding.grade, []).append(line)
             sensors[column].details.setdefault(finding.grade, finding.detail)
     if short:
-        notes.append(f"Too short to fit, which takes {FEWEST_STEPS} running steps: {', '.join(short[:5])}.")
+        notes.append(f"Too short to fit, which takes {FEWEST_STEPS} running steps: {listed(short)}.")
     if room <= 0:
         notes.append(f"The grades are those of the first {MOST_READINGS:,} readings.")
     return Grading(sensors, len(kept), notes, archive.tally)
@@ -121,7 +124,7 @@ def _findings(plant: Plant, values: Floats) -> Iterator[tuple[int, Finding]]:
     columns, watched = plant.layout.columns, len(plant.layout.sensors)
     for index, sensor in enumerate(columns):
         for finding in _findings_of(sensor, np.ascontiguousarray(values[:, index]), plant.layout.period_ms):
-            if index < watched or finding.grade not in ("nearly constant", "slow"):
+            if index < watched or finding.grade not in ("nearly constant", "slow", "noiseless"):
                 yield index, finding
     with np.errstate(all="ignore"):
         twins = copies(values[:, :watched])
@@ -148,6 +151,8 @@ def _findings_of(sensor: Sensor, readings: Floats, period_ms: int) -> Iterator[F
     elif empty > (1 - _ENOUGH_COVERAGE) * len(readings):
         scattered = np.count_nonzero(intervals > 1) > 0.3 * len(intervals)
         yield Finding("sparse" if scattered and not found.repeat_share else "gaps")
+    if found.noiseless and found.changes >= FEWEST_CHANGES:
+        yield Finding("noiseless")
     if bad > _MANY_BAD * len(readings):
         yield Finding("bad values")
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from stagewatch.charts.times import Duration
 from stagewatch.pipeline.plant_file import Plant
-from stagewatch.pipeline.terminal import counted, say, table
+from stagewatch.pipeline.terminal import counted, listed, say, table
 
 if TYPE_CHECKING:
     from stagewatch.pipeline.checking.grades import Grading, SensorGrade
@@ -36,8 +36,7 @@ def show_grades(grading: "Grading") -> None:
     say(f"Good: {good:,} of {counted(len(grading.sensors), 'sensor')}.", "bold")
     for grade, advice in ADVICE.items():
         if names := [sensor.name for sensor in grading.sensors if grade in sensor.findings]:
-            more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
-            say(f"{grade.capitalize()}: {', '.join(names[:_MOST_NAMES])}{more}.", "bold")
+            say(f"{grade.capitalize()}: {listed(names, _MOST_NAMES)}.", "bold")
             say(f"  {'Each' if len(names) > 1 else 'It'} {advice}")
 
 

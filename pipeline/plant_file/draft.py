@@ -15,9 +15,9 @@ from stagewatch.charts.times import Duration
 from stagewatch.pipeline.plant_file.convert import convert
 from stagewatch.pipeline.plant_file.document import Document
 from stagewatch.pipeline.plant_file.load import LONGEST_PERIOD, MAX_SENSORS
-from stagewatch.transforms.archives.names import listed
 from stagewatch.transforms.archives.profile import Found, Profile, profile
 from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.archives.wording import quoted
 
 _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)$)[^\W\d][\w./-]*", re.IGNORECASE)
 _LISTS = ("time_column", "good_quality")
@@ -104,7 +104,7 @@ def _archive(found: Profile) -> list[str]:
     lines = [f"# Times were found in {times}."]
     if len(found.lines) > 1:
         lines.append(
-            f"# The archive holds {len(found.lines):,} lines, each a copy of the plant: {listed(found.lines, 3)}."
+            f"# The archive holds {len(found.lines):,} lines, each a copy of the plant: {quoted(found.lines, 3)}."
         )
     if found.repeat_share >= 0.3:
         lines.append(

@@ -25,6 +25,7 @@ def columns():
         "outage": np.where(index < 150, np.nan, noise[4]),
         "flaky": np.where(index % 10, noise[5], np.inf),
         "dead": np.full(STEPS, np.inf),
+        "compressed": np.interp(index, index[::25], noise[7, ::25]).round(4),
         "rounded": np.round(noise[6] / 4),
     }
 
@@ -59,6 +60,7 @@ def test_each_kind_of_sensor_gets_its_grade(tmp_path):
         "outage": {"gaps": ""},
         "flaky": {"bad values": ""},
         "dead": {"no data": ""},
+        "compressed": {"noiseless": ""},
         "rounded": {},
     }
     assert (sensors["outage"].coverage, sensors["flaky"].coverage, sensors["flaky"].bad_values) == (0.75, 0.9, 60)
@@ -92,7 +94,7 @@ def test_a_large_archive_is_graded_on_its_start_and_counted_whole(tmp_path, monk
 
 def test_the_command_prints_the_grades_and_what_to_do(tmp_path):
     plant, data = files(tmp_path, {"a": columns() | {"[red]x": columns()["flat"]}})
-    assert stagewatch("check", plant).stdout.endswith("is valid: 1 stage, 12 sensors, and a step every 1min.\n")
+    assert stagewatch("check", plant).stdout.endswith("is valid: 1 stage, 13 sensors, and a step every 1min.\n")
     printed = " ".join(stagewatch("check", plant, data).stdout.split())
     for expected in (
         "flaky s 90% 60 bad values",

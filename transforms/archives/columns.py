@@ -14,13 +14,13 @@ from stagewatch.transforms.archives.names import (
     bare,
     file_stem,
     fold,
-    listed,
     match_names,
 )
 from stagewatch.transforms.archives.quality import looks_like_quality
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.archives.times.reader import number_format
 from stagewatch.transforms.archives.times.shapes import kind_of
+from stagewatch.transforms.archives.wording import quoted
 
 _QUALITY_OF = re.compile(rf"(.+?)[ .:/(\[-]+(?:{'|'.join(QUALITY_NAMES)})[)\]]?")
 _DEFAULTS = {"time_column": "time", "line_column": "line"}  # spelling out a default changes nothing
@@ -72,8 +72,8 @@ class _Finder:
             found = self._named_by_file(self.sensors)
         if tag is None and self.sensors is not None and not found:
             raise NoTable(
-                f"{self.source.name}: has none of the plant's sensors ({listed(self.sensors, 3)}); its columns are "
-                f"{listed(self.source.names)}. "
+                f"{self.source.name}: has none of the plant's sensors ({quoted(self.sensors, 3)}); its columns are "
+                f"{quoted(self.source.names)}. "
                 "For one reading a row, set `tag_column` and `value_column` under `archive`"
             )
         line = self._claim("line_column", settings.line_column, ("line",))
@@ -132,7 +132,7 @@ class _Finder:
                     return found[name][0]
             if name != _DEFAULTS.get(key):
                 error = NoTable if key == "tag_column" else InputError
-                raise error(f"{self.source.name}: no column {name!r}, the {key}; it has {listed(self.source.names)}")
+                raise error(f"{self.source.name}: no column {name!r}, the {key}; it has {quoted(self.source.names)}")
         column = next((i for word in usual for i in self._free() if self.labels[i] == word), None)
         self.taken.update([] if column is None else [column])
         return column
@@ -177,7 +177,7 @@ class _Finder:
                 next((f", such as {cell[:60]!r}" for cell in self.source.sample(free[0]) if cell), "") if free else ""
             )
             raise (InputError if self.sensors else NoTable)(
-                f"{self.source.name}: found no column of dates and times among {listed(self.source.names)}; set "
+                f"{self.source.name}: found no column of dates and times among {quoted(self.source.names)}; set "
                 f"`time_column` under `archive` in the plant file, and `time_format` for unusual times{example}"
             )
         self.taken.update(time)

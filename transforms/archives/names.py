@@ -73,9 +73,3 @@ def match_names(wanted: Iterable[str], present: Sequence[str]) -> dict[str, list
                 free.difference_update(places[key])
         missing = [name for name in missing if name not in found]
     return found
-
-
-def listed(names: Sequence[str], most: int = 8) -> str:
-    """Names for a message: quoted, so that no control character reaches the terminal, and not too many."""
-    shown = ", ".join(repr(name[:80]) for name in names[:most])
-    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")

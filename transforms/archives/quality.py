@@ -9,8 +9,9 @@ import pyarrow as pa
 from stagewatch.charts.arrays import Flags
 from stagewatch.charts.errors import InputError
 from stagewatch.transforms.archives.cells import distinct
-from stagewatch.transforms.archives.names import fold, listed
+from stagewatch.transforms.archives.names import fold
 from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.archives.wording import quoted
 
 _GOOD = re.compile(r"good.*|ok|valid|true|normal|gut|g|")
 _BAD = re.compile(r"(bad|uncertain|questionable|invalid).*")
@@ -77,7 +78,7 @@ class QualityReader:
             verdicts = {code: code == max(codes) for code in codes}
         if not verdicts or any(verdicts[code] != good for code, good in self._verdicts.items()):
             raise InputError(
-                f"{file}: cannot tell which of the quality codes {listed([str(code) for code in sorted(codes)])} mean "
+                f"{file}: cannot tell which of the quality codes {quoted([str(code) for code in sorted(codes)])} mean "
                 "good; list those as `good_quality` under `archive` in the plant file"
             )
         self._verdicts = verdicts

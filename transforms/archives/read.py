@@ -15,7 +15,6 @@ from stagewatch.charts.layout import Layout
 from stagewatch.charts.times import nearest_step
 from stagewatch.transforms.archives.formats.parquet import ParquetSource
 from stagewatch.transforms.archives.grid import Grid
-from stagewatch.transforms.archives.names import listed
 from stagewatch.transforms.archives.prefetch import prefetched
 from stagewatch.transforms.archives.rows import Rows, lines_of, rises, times_of
 from stagewatch.transforms.archives.settings import MAX_LINES, ArchiveSettings
@@ -24,8 +23,10 @@ from stagewatch.transforms.archives.strays import Strays
 from stagewatch.transforms.archives.survey import survey
 from stagewatch.transforms.archives.table import Part, Shared, Table
 from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.archives.wording import listed, quoted
 
 _SHORTEST_BLOCKS = 512  # on average; with shorter ones, the monitor's cost per block outweighs that of sorting
+_SPARE_BLOCKS = 100
 _SORTING_SHARE = 0.5  # of the progress bar
 _Progress = tuple[float, list[Steps]]
 
@@ -54,7 +55,7 @@ class _Reading:
         self.shared = Shared(self.sensors, archive.settings, self.tally)
         self.tables = self.shared.tables
         self.grid = Grid(self.period, len(self.sensors), self.shared.line_names, self.tally)
-        self.place = listed(archive.paths, 3).replace("'", "")
+        self.place = listed(archive.paths, 3)
 
     def run(self) -> Generator[_Progress, None, None]:
         with survey(self.archive.paths, self.sensors, self.archive.settings, self.tally) as found:
@@ -90,9 +91,11 @@ class _Reading:
     def _sorted(self, narrow: bool) -> Generator[_Progress, None, None]:
         strays = Strays(self.period)
         with closing(Sorter(2 if narrow else len(self.sensors))) as sorter:
-            for part in self._parts(lambda table: table.read(narrow, self.tally), strays):
-                sorter.add(part.rows)
-                yield _SORTING_SHARE * part.fraction, []
+            # Nothing can be monitored until the last row is in, so reading and sorting take a thread each.
+            with closing(prefetched(self._parts(lambda table: table.read(narrow, self.tally), strays))) as parts:
+                for part in parts:
+                    sorter.add(part.rows)
+                    yield _SORTING_SHARE * part.fraction, []
             self._refuse_if_unusable(sorter.rows)
             self._settle(strays, self.tally)
             done = 0
@@ -112,7 +115,9 @@ class _Reading:
                     blocks, reported = [], done
             yield 1.0, blocks
 
-    def _parts(self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None) -> Iterator[Part]:
+    def _parts(
+        self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None
+    ) -> Generator[Part, None, None]:
         """Every table's parts, with `fraction` taken over all tables. Their times are shown to `strays`."""
         total, done = max(sum(table.source.size for table in self.tables), 1), 0
         for index, table in enumerate(self.tables):
@@ -126,7 +131,10 @@ class _Reading:
         strays.settle([table.source.name for table in self.tables], tally)
 
     def _in_order(self, parts: Iterable[Part], strays: Strays | None = None) -> bool:
-        """Whether each line's steps rise, in blocks that are long enough. All parts are taken, whatever the answer."""
+        """Whether each line's steps rise, in blocks that are long enough.
+
+        After a step back the other parts are still taken, since it may turn out to be a stray.
+        """
         last = np.full(MAX_LINES, np.iinfo(np.int64).min)
         rising, rows, blocks = True, 0, 0
         for part in parts:
@@ -144,9 +152,9 @@ class _Reading:
             rising = bool((steps > before).all())
             last[lines[starts]] = steps[np.r_[starts[1:], 0] - 1]
             rows, blocks = rows + len(keys), blocks + len(starts)
-        return (
-            rising and rows > 0 and blocks <= len(self.shared.line_names) + len(self.tables) + rows / _SHORTEST_BLOCKS
-        )
+            if blocks > len(self.shared.line_names) + len(self.tables) + rows / _SHORTEST_BLOCKS + _SPARE_BLOCKS:
+                return False
+        return rising and rows > 0
 
     def _refuse_missing_sensors(self) -> None:
         held = [set(table.columns.sensors) for table in self.tables]
@@ -157,14 +165,14 @@ class _Reading:
             spare = [name for name in others if name not in present]
             raise InputError(
                 f"{self.place}: no {'readings' if self.shared.tags else 'column'} for the plant's "
-                f"sensor{'s' * (len(missing) > 1)} {listed(missing, 20)}"
-                + f"; its other names are {listed(spare)}"
+                f"sensor{'s' * (len(missing) > 1)} {quoted(missing, 20)}"
+                + f"; its other names are {quoted(spare)}"
                 * bool(spare)
             )
         most = max(held, key=len)
         for table, own in zip(self.tables, held, strict=True):
             if own < most and 2 * len(own) >= len(most):
-                self.tally.note(f"{table.source.name} lacks {listed(sorted(most - own))}, which other files have.")
+                self.tally.note(f"{table.source.name} lacks {quoted(sorted(most - own))}, which other files have.")
 
     def _refuse_if_unusable(self, rows: int) -> None:
         if self.shared.tags:

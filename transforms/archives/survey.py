@@ -36,7 +36,8 @@ def survey(
                     if candidate.required:
                         raise
                     passed_over.append(str(error))
-                    tally.note(f"Passed over {str(error).partition('; ')[0]}.")
+                    cause = str(error).removeprefix(candidate.file).partition("; ")[0]
+                    tally.note(f"Passed over {candidate.file}{cause}.")
                     continue
                 files.add(candidate.file)
                 tally.files = len(files)

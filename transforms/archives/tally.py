@@ -4,6 +4,8 @@ from collections import Counter
 
 import msgspec
 
+from stagewatch.transforms.archives.wording import counted
+
 MAX_REJECTS = 1000
 _REJECTS_PER_REASON = 200
 _MAX_NOTES = 20
@@ -57,14 +59,14 @@ class Tally:
     def lines(self) -> list[str]:
         """The account for people to read. It holds the files' own text, so print it as plain text."""
         rows, values = +self.rows, +self.values
-        read = f"Read {_counted(self.rows_read, 'row')} from {_counted(self.files, 'file')}"
+        read = f"Read {counted(self.rows_read, 'row')} from {counted(self.files, 'file')}"
         if not rows and not values:
             return [f"{read}, and used them all.", *self.notes]
         return [
             f"{read}. Not used:",
-            *(f"  {_counted(count, 'row')}: {reason}{self._example(reason)}" for reason, count in rows.most_common()),
+            *(f"  {counted(count, 'row')}: {reason}{self._example(reason)}" for reason, count in rows.most_common()),
             *(
-                f"  {_counted(count, 'value')}: {reason}{self._example(reason)}"
+                f"  {counted(count, 'value')}: {reason}{self._example(reason)}"
                 for reason, count in values.most_common()
             ),
             *self.notes,
@@ -76,7 +78,3 @@ class Tally:
             return ""
         place = ", ".join(filter(None, [first.file, f"row {first.row}" if first.row else "", first.column]))
         return f" (such as {first.text[:60]!r} in {place})" if first.text else f" (such as {place})"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -11,7 +11,8 @@ from typing import Any
 
 from stagewatch.charts.errors import InputError
 from stagewatch.transforms.archives.formats.source import NoTable
-from stagewatch.transforms.archives.names import listed, match_names
+from stagewatch.transforms.archives.names import match_names
+from stagewatch.transforms.archives.wording import quoted
 from stagewatch.transforms.storage import open_binary
 
 _MAX_UNPACKED = 2 << 30
@@ -32,7 +33,7 @@ def copy_sheets(path: str, size: int, sheet: str | None, scratch: Path) -> dict[
             if sheet is not None:
                 titles = [page.title for page in book.worksheets]
                 if not (found := match_names([sheet], titles)):
-                    raise InputError(f"{path}: no sheet is called {sheet!r}; it has {listed(titles)}")
+                    raise InputError(f"{path}: no sheet is called {sheet!r}; it has {quoted(titles)}")
                 sheets = [book.worksheets[found[sheet][0]]]
             return {page.title: _copy(path, page, scratch) for page in sheets}
         except InputError:
