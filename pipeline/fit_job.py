@@ -30,8 +30,7 @@ def run_fit(plant: Plant, data: Sequence[str], model_path: str) -> None:
                 lambda share: advance(_READING_SHARE + (1 - _READING_SHARE) * share),
             )
         except InputError as error:
-            unused = "".join(f" {line}" for line in archive.tally.lines())
-            raise InputError(f"{terminal.listed(data)}: {error}.{unused}") from None
+            raise InputError(f"{terminal.listed(data)}: {error}. {archive.tally.in_one_line()}") from None
         scratch.write_bytes(model.to_bytes())
 
     for line in archive.tally.lines():

@@ -52,6 +52,4 @@ def _known_steps(archive: Archive, model: PlantModel, progress: Callable[[float]
         for line in unknown:
             archive.tally.reject(UNKNOWN_LINE, files, None, text=line)
     if not used:
-        raise InputError(
-            " ".join([f"{files}: there is no reading to monitor.", *map(str.strip, archive.tally.lines())])
-        )
+        raise InputError(f"{files}: there is no reading to monitor. {archive.tally.in_one_line()}")

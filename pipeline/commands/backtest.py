@@ -1,3 +1,5 @@
+"""`stagewatch backtest`."""
+
 from pathlib import Path
 from typing import Annotated
 

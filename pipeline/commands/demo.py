@@ -1,3 +1,5 @@
+"""`stagewatch demo`."""
+
 from typing import Annotated
 
 from typer import Option

@@ -31,7 +31,9 @@ def design(
     The variables are independent and standard normal, unless the chart's parameters give a model. Figures come from
     a closed form or a Markov chain where one exists, and else from simulation, with their standard errors.
 
-    Example: stagewatch design mewma --variables 10 --arl0 200 --shift 1 --shift 2 --set smoothing=0.1
+    \b
+    Example:
+      stagewatch design mewma --variables 10 --arl0 200 --shift 1 --shift 2 --set smoothing=0.1
     """
     from stagewatch.pipeline.design_job import Request, run_design
 

@@ -1,3 +1,5 @@
+"""`stagewatch fit`."""
+
 from typing import Annotated
 
 from typer import Argument, Option

@@ -1,3 +1,5 @@
+"""`stagewatch simulate`."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -55,7 +55,7 @@ def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> t
         raise InputError(f"{error}{hint}") from None
     period = found.period_ms
     if not found.sensors:
-        raise InputError(f"{paths[0]}: found no column of numbers with times. {' '.join(found.tally.lines())}")
+        raise InputError(f"{paths[0]}: found no column of numbers with times. {found.tally.in_one_line()}")
     if len(found.sensors) > MAX_SENSORS:
         raise InputError(f"{paths[0]}: {len(found.sensors):,} sensors, and the limit for one plant is {MAX_SENSORS:,}")
     if period is None or period > LONGEST_PERIOD:

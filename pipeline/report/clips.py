@@ -34,6 +34,7 @@ class Clip:
     """`diagnosis` stands for the episode, and `peak` is the highest multiple of a chart's limit.
 
     records: that one, the first, the last, and of the rest those after the longest lulls, when news is likeliest.
+    blamed_since: the stages that `diagnosis` and all later records name, each with the first onset given for it.
     """
 
     diagnosis: Alarm
@@ -44,11 +45,15 @@ class Clip:
     cleared_step: int | None = None
     peak: float = 0.0
     traces: dict[str, Trace] = field(default_factory=dict)
+    blamed_since: dict[str, str] = field(default_factory=dict)
 
     def add(self, alarm: Alarm, step: int, explanation: Explanation | None) -> None:
         self.diagnoses += 1
         if self.records and refines(self.diagnosis, self.records[-1].alarm, alarm, step - self.first_step):
-            self.diagnosis = alarm
+            self.diagnosis, self.blamed_since = alarm, {}
+        for stage in alarm.stages:
+            onsets = (variable.onset for variable in alarm.variables if variable.stage == stage.name)
+            self.blamed_since.setdefault(stage.name, next(onsets, alarm.onset))
         self.records.append(Record(alarm, explanation, step, step - self.records[-1].step if self.records else 0))
         if len(self.records) > _MOST_RECORDS:
             spare = (i for i in range(1, _MOST_RECORDS) if self.records[i].alarm is not self.diagnosis)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stagewatch.charts.layout import Layout, Stage
 
-BOX_HEIGHT = 84
+BOX_HEIGHT = 92
 _GAP, _ROW_GAP, _MARGIN = 36, 16, 3
 _PAGE_WIDTH = 1080
 _ARC = 26

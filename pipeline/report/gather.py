@@ -1,6 +1,6 @@
 """Gathers what the page shows while the backtest runs. Memory is constant for each line, however long the archive."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from stagewatch.charts.model import PlantModel
 from stagewatch.charts.monitor.results import Result
+from stagewatch.pipeline.backtest.episodes import blamed
 from stagewatch.pipeline.report import payload
 from stagewatch.pipeline.report.clip_file import ClipFile
 from stagewatch.pipeline.report.clips import Clip, Clipper
@@ -28,6 +29,7 @@ class Gatherer:
     """`rows` and `details` hold the JSON of the episodes that matter most. The counters cover all episodes.
 
     timelines: as multiples of the limit, each chart, each stage under its highest chart, and perhaps each sensor.
+    causes: for each stage, the episodes that began there, by category, first sensor and fault.
     """
 
     def __init__(self, model: PlantModel, clip_path: Path) -> None:
@@ -37,8 +39,8 @@ class Gatherer:
         self.quality = Quality(len(self.layout.sensors))
         self.rows, self.details = Shortlist(_ROW_BYTES), Shortlist(_DETAIL_BYTES)
         self.by_day: Counter[tuple[int, str]] = Counter()
-        self.by_stage: Counter[tuple[str, str]] = Counter()
         self.by_sensor: Counter[tuple[str, str]] = Counter()
+        self.causes: dict[str, Counter[tuple[str, str, str]]] = defaultdict(Counter)
         self.traced: set[str] = set()
         self.strongest: Clip | None = None
         self._sensors = len(self.layout.sensors)
@@ -79,7 +81,8 @@ class Gatherer:
         self._file.add(clip)
         alarm = clip.diagnosis
         self.by_day[clip.first_step * self.layout.period_ms // DAY_MS, alarm.category] += 1
-        self.by_stage.update((stage.name, alarm.category) for stage in alarm.stages[:1])
+        for stage in alarm.stages[:1]:
+            self.causes[stage.name][alarm.category, "".join(blamed(alarm)[:1]), alarm.fault] += 1
         self.by_sensor.update((variable.name, alarm.category) for variable in alarm.variables)
         self.traced.update(clip.traces)
         if self.strongest is None or _importance(clip) > _importance(self.strongest):

@@ -7,8 +7,10 @@ from stagewatch.charts.layout import Sensor, Stage
 from stagewatch.pipeline.backtest import sentences
 from stagewatch.pipeline.backtest.summary import Summary
 from stagewatch.pipeline.report.gather import Gatherer
-from stagewatch.pipeline.terminal import counted, listed
+from stagewatch.pipeline.terminal import counted, fault_name
 from stagewatch.transforms.archives.tally import Tally
+
+_MOST_CAUSES = 8
 
 
 class Tile(NamedTuple):
@@ -19,12 +21,12 @@ class Tile(NamedTuple):
 
 
 class Card(NamedTuple):
-    """`heat` runs from 0 to 100, for the stage with the most process episodes."""
+    """`heat` runs from 0 to 100, for the stage with the most process episodes. `causes`: the commonest first."""
 
     kind: str
     heat: int
     episodes: str
-    sensors: str
+    causes: list[str]
 
 
 class SensorRow(NamedTuple):
@@ -94,11 +96,11 @@ def tiles(summary: Summary) -> list[Tile]:
             Tile("False alarms budgeted", allowed, f"in {watched}, at one every {every}; no labels to judge by"),
             load,
         ]
+    judged = verdict.found + verdict.missed
     delay = verdict.median_delay_seconds
     found = f"{verdict.missed:,} missed" + ("" if delay is None else f"; median delay {sentences.span(delay)}")
     wrong = sum(fault.right_stage is False for fault in verdict.faults)
-    placed = f"{wrong:,} in another stage, of the labels that name one"
-    judged = verdict.found + verdict.missed
+    placed = f"{wrong:,} in another stage" + "; not every label names one" * (verdict.with_stage < judged)
     return [
         first,
         *[Tile("Faults found", f"{verdict.found:,} of {judged:,}", found, verdict.missed > 0)] * bool(judged),
@@ -115,19 +117,24 @@ def tiles(summary: Summary) -> list[Tile]:
 
 
 def card(stage: Stage, gathered: Gatherer) -> Card:
-    process, data = (gathered.by_stage[stage.name, category] for category in ("process", "data"))
+    def episodes(name: str, category: str) -> int:
+        return sum(count for cause, count in gathered.causes.get(name, {}).items() if cause[0] == category)
+
+    process, data = episodes(stage.name, "process"), episodes(stage.name, "data")
     if not process + data:
-        return Card("quiet", 0, "no alarms", counted(len(stage.sensors), "sensor"))
-    most = max((count for (_, category), count in gathered.by_stage.items() if category == "process"), default=1)
-    blame = {s.name: (gathered.by_sensor[s.name, "process"], gathered.by_sensor[s.name, "data"]) for s in stage.sensors}
-    blamed = sorted((name for name in blame if any(blame[name])), key=lambda name: blame[name], reverse=True)
+        return Card("quiet", 0, "no alarms", [counted(len(stage.sensors), "sensor")])
+    most = max(1, *(episodes(name, "process") for name in gathered.causes))
+    ranked = sorted(gathered.causes[stage.name].most_common(), key=lambda cause: cause[0][0] != "process")
     return Card(
         "process" if process else "data",
         round(15 + 55 * process / most),
         f"{counted(process, 'episode')} + {data:,} data"
         if process and data
         else counted(process + data, "episode" if process else "data episode"),
-        listed(blamed, 4) or "all its sensors",
+        [
+            f"{count:,} × " * (count > 1) + f"{sensor} {fault_name(fault)}".strip()
+            for (_, sensor, fault), count in ranked[:_MOST_CAUSES]
+        ],
     )
 
 

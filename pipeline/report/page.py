@@ -24,7 +24,7 @@ from stagewatch.pipeline.report import flow, overview, payload
 from stagewatch.pipeline.report.gather import DAY_MS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
 from stagewatch.transforms.archives.tally import Tally
 
-_SCRIPTS = ("common.js", "timeline.js", "episode.js", "tables.js")
+_SCRIPTS = ("common.js", "timeline.js", "marks.js", "episode.js", "tables.js")
 _MOST_BYTES = 9_900_000
 _MOST_LINES = 1000
 _MOST_LABELS = 500
@@ -110,7 +110,7 @@ def _data(gathered: Gatherer, summary: Summary, faults: list[LabelResult]) -> di
         "lineCount": len(summary.lines),
         "timelines": list(_timelines(gathered, summary)),
         "judged": summary.labels is not None,
-        "labels": [(f.line, parse_instant(f.start), parse_instant(f.end), f.stages) for f in faults],
+        "labels": [(f.line, parse_instant(f.start), parse_instant(f.end), f.stages, f.outcome) for f in faults],
         "episodes": list(map(Raw, rows.values())),
         "details": {name: Raw(detail) for name, detail in gathered.details.ranked().items() if name in rows},
         "load": _load(gathered, summary),

@@ -59,6 +59,7 @@ def episode_row(clip: Clip, layout: Layout) -> bytes:
             "sensors": [variable.name for variable in alarm.variables[:_MOST_VARIABLES]],
             "message": alarm.message,
             "joined": _joined(clip),
+            "blamedSince": [(stage, parse_instant(onset)) for stage, onset in clip.blamed_since.items()],
         }
     )
 

@@ -17,6 +17,7 @@ from stagewatch.charts.arrays import Ints, Steps
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import DEFAULT_LINE, Layout
 from stagewatch.pipeline.outputs import atomic_file
+from stagewatch.transforms.archives.formulas import escaped
 from stagewatch.transforms.archives.settings import EPOCH_FORMATS, ArchiveSettings
 
 _DECIMALS = 4
@@ -46,20 +47,24 @@ def write_archive(path: str | Path, layout: Layout, settings: ArchiveSettings, b
 
 
 def _table(block: Steps, layout: Layout, settings: ArchiveSettings, as_text: bool) -> pa.Table:
+    cell = escaped if as_text else str
     names = [sensor.name for sensor in layout.columns]
     times, values = block.steps * layout.period_ms, block.values.round(_DECIMALS)
     if settings.tag_column and settings.value_column:
         rows, tags = np.nonzero(~np.isnan(values))
         times = times[rows]
-        readings = {settings.tag_column: pa.array(names).take(tags), settings.value_column: values[rows, tags]}
+        readings = {
+            settings.tag_column: pa.array(map(cell, names)).take(tags),
+            settings.value_column: values[rows, tags],
+        }
     else:
         readings = {name: pa.array(column, mask=np.isnan(column)) for name, column in zip(names, values.T, strict=True)}
     columns = _time_columns(times, layout.period_ms, settings, as_text)
     if settings.line_column or block.line != DEFAULT_LINE:
-        columns[settings.line_column or "line"] = pa.repeat(block.line, len(times))
+        columns[settings.line_column or "line"] = pa.repeat(cell(block.line), len(times))
     if settings.quality_column:
-        readings[settings.quality_column] = pa.repeat((*settings.good_quality, "Good")[0], len(times))
-    return pa.table(columns | readings)
+        readings[settings.quality_column] = pa.repeat(cell((*settings.good_quality, "Good")[0]), len(times))
+    return pa.table({cell(name): column for name, column in (columns | readings).items()})
 
 
 def _time_columns(times: Ints, period: int, settings: ArchiveSettings, as_text: bool) -> dict[str, pa.Array]:

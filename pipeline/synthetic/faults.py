@@ -10,6 +10,7 @@ from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.simulation import Fault, FaultKind, check_fault, stage_of
 from stagewatch.charts.times import Duration, format_instant
+from stagewatch.transforms.archives.formulas import escaped
 
 _FORM = re.compile(
     r"\s*(?P<kind>\S+)\s+(?P<name>.+?)\s+at\s+(?P<start>\S+)(?:\s+for\s+(?P<length>\S+))?"
@@ -40,7 +41,8 @@ def labels_csv(layout: Layout, first_step: int, faults: Mapping[str, Sequence[Fa
     for line, own in faults.items():
         for fault in sorted(own, key=lambda fault: fault.start):
             ends = (format_instant((first_step + fault.start + n) * layout.period_ms) for n in (0, fault.steps - 1))
-            writer.writerow([line, *ends, stage_of(layout, fault), f"{fault.kind.replace('_', ' ')}: {fault.name}"])
+            description = f"{fault.kind.replace('_', ' ')}: {fault.name}"
+            writer.writerow([escaped(line), *ends, escaped(stage_of(layout, fault)), description])
     return text.getvalue().encode()
 
 

@@ -74,6 +74,32 @@ def test_the_verdict_is_on_top_and_the_plots_draw(page):
     assert page.locator("#quality tbody tr").count() == 6
 
 
+def test_only_the_blamed_stage_is_coloured_and_its_neighbours_are_echoes(page):
+    heat = page.evaluate("document.getElementById('heat').data[0]")
+    during = np.searchsorted(heat["x"], "2026-01-01 00:26:00")  # the bias in the middle stage
+    assert [row[during] > 0 for row in heat["z"]] == [False, True, False]
+    assert heat["text"][2][during].endswith("the limit, but another stage is blamed")
+    assert page.is_visible("#key-echo")
+
+
+def test_the_heat_map_and_the_stages_say_what_went_wrong(page):
+    assert sorted(page.locator("#heat .annotation-text").all_text_contents()) == [
+        f"{SENSOR[:23]}… sensor bias",
+        "C2 stuck",
+        "false alarm, A1 process shift",
+        "missed",
+    ]
+    assert page.locator(".stage span").all_text_contents() == ["A1 process shift", f"{SENSOR} sensor bias", "C2 stuck"]
+
+
+def test_a_second_fault_within_an_episode_is_no_echo(browser, site):
+    faults = [Fault("process_shift", "A1", 500, 600, 4), Fault("process_shift", "C2", 800, 300, 6)]
+    with opened(browser, site.backtest("two", site.steps(faults=faults)) / "report.html") as page:
+        heat = page.evaluate("document.getElementById('heat').data[0]")
+        during = np.searchsorted(heat["x"], "2026-01-01 00:16:00")
+        assert [row[during] > 0 for row in heat["z"]] == [True, False, True]
+
+
 def test_the_strongest_episode_is_open_with_its_evidence(site, page):
     assert page.text_content("#episode-title") == f"Episode 2: sensor bias in {STAGE}"
     readings, signature = (plotted(page, "#episode .plot", name) for name in ("reading", "fitted signature"))

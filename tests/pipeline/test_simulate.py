@@ -1,3 +1,5 @@
+import csv
+
 import numpy as np
 import pytest
 import yaml
@@ -45,6 +47,20 @@ def test_the_archive_reads_back_with_the_same_plant_file(tmp_path, name, archive
     expected = simulate(plant.layout, 100, [Fault("silent", "second", 10, 5)], (3, 0))
     [found] = read(tmp_path / name, plant).values()
     np.testing.assert_allclose(found, np.c_[START // 2000 + np.arange(100), expected], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("archive", [{}, {"tag_column": "tag", "value_column": "value"}])
+def test_no_name_becomes_a_formula_in_a_spreadsheet_and_each_reads_back(tmp_path, archive):
+    stages = [{"name": "@stage", "sensors": ["=A1+B1", "-K01", "'+quoted"]}]
+    (tmp_path / "plant.yaml").write_text(
+        yaml.safe_dump({"plant": "p", "period": "1s", "stages": stages, "archive": archive})
+    )
+    plant, run, labels = load_plant(str(tmp_path / "plant.yaml")), tmp_path / "run.csv", tmp_path / "labels.csv"
+    command(plant.path, str(run), "100s", ["spike -K01 at 20s"], str(labels), ["+line"])
+    cells = [cell for path in (run, labels) for row in csv.reader(path.read_text().splitlines()) for cell in row]
+    assert not [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
+    assert np.isfinite(read(run, plant)["+line"]).sum() == 400
+    assert [(label.line, label.stages) for label in read_labels(str(labels), plant)] == [("+line", ("@stage",))]
 
 
 def test_faults_go_on_their_lines_and_into_the_labels(tmp_path):

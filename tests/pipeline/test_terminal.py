@@ -1,4 +1,7 @@
+import os
+
 from stagewatch.pipeline import terminal
+from support import stagewatch
 
 
 def test_markup_emoji_and_control_characters_stay_text(capsys):
@@ -19,3 +22,13 @@ def test_progress_writes_nothing_into_a_pipe(capsys):
     with terminal.progress("Reading") as advance:
         advance(0.5)
     assert capsys.readouterr() == ("", "")
+
+
+def test_help_and_an_error_in_the_plant_file_import_nothing_heavy(tmp_path):
+    (tmp_path / "plant.yaml").write_text("plant: p\nperod: 1s\n")
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    for words, status in ("--help", 0), ("--version", 0), ("backtest plant.yaml data --model m --out o", 2):
+        log = stagewatch(*words.split(), status=status, cwd=tmp_path, env=environment).stderr
+        imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+        assert "typer" in imported
+        assert imported.isdisjoint({"numpy", "numba", "pyarrow", "apache_beam", "rich.console"})

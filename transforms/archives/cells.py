@@ -6,6 +6,7 @@ import pyarrow.compute as pc
 
 from stagewatch.charts.arrays import Ints
 from stagewatch.transforms.archives.encoding import decode
+from stagewatch.transforms.archives.formulas import unescaped
 
 PADDING = " \t\r\n\xa0\ufeff"
 
@@ -33,4 +34,7 @@ def distinct(column: pa.Array) -> tuple[list[str], Ints]:
     coded = pa.types.is_dictionary(column.type)  # perhaps with many entries that these cells do not use
     encoded = pc.dictionary_encode(column.indices if coded else column, null_encoding="encode")
     texts = as_text(column.dictionary.take(encoded.dictionary) if coded else encoded.dictionary)
-    return texts.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
+    cells = texts.to_pylist()
+    if pc.any(pc.starts_with(texts, "'")).as_py():
+        cells = list(map(unescaped, cells))
+    return cells, encoded.indices.to_numpy().astype(np.int64)

@@ -2,7 +2,7 @@
 
 import codecs
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import msgspec
 from msgspec import Meta
@@ -91,10 +91,15 @@ class ArchiveSettings(msgspec.Struct, frozen=True, kw_only=True):
         return codecs.lookup(self.encoding).name if self.encoding else None
 
     def _check_timezone(self) -> None:
+        """A name in other letter case gets its proper spelling."""
         try:
             if self.timezone != "UTC":
                 ZoneInfo(self.timezone)
         except (KeyError, ValueError, OSError):
+            known = {name.casefold(): name for name in ("UTC", *available_timezones())}
+            if name := known.get(self.timezone.strip().casefold()):
+                msgspec.structs.force_setattr(self, "timezone", name)
+                return
             raise SettingError(
                 f"unknown timezone {self.timezone!r}; write a name such as Europe/Berlin, "
                 "or Etc/GMT-1 for a clock that is always one hour ahead of UTC",

@@ -61,7 +61,7 @@ class Tally:
         rows, values = +self.rows, +self.values
         read = f"Read {counted(self.rows_read, 'row')} from {counted(self.files, 'file')}"
         if not rows and not values:
-            return [f"{read}, and used them all.", *self.notes]
+            return [f"{read}, and used them all." if self.rows_read else f"{read}.", *self.notes]
         return [
             f"{read}. Not used:",
             *(f"  {counted(count, 'row')}: {reason}{self._example(reason)}" for reason, count in rows.most_common()),
@@ -71,6 +71,10 @@ class Tally:
             ),
             *self.notes,
         ]
+
+    def in_one_line(self) -> str:
+        """The same, for the end of an error."""
+        return " ".join(f"{line.strip()}." if line.startswith(" ") else line for line in self.lines())
 
     def _example(self, reason: str) -> str:
         first = next((reject for reject in self.rejects if reject.reason == reason), None)

@@ -2,7 +2,8 @@
 "use strict";
 
 const DATA = JSON.parse(document.getElementById("data").textContent);
-const COLOUR = { process: "#c24a00", data: "#5b4a9e", reading: "#0072b2", muted: "#5d6874", ink: "#17212b", grid: "#e6e9ed" };
+const COLOUR = { process: "#c24a00", data: "#5b4a9e", reading: "#0072b2", echo: "#b3bcc7", muted: "#5d6874", ink: "#17212b", grid: "#e6e9ed" };
+const DAY = 864e5;
 const $ = (id) => document.getElementById(id);
 
 function element(tag, properties = {}, ...children) {
@@ -28,7 +29,7 @@ const clock = (time) => stamp(time).slice(0, DATA.period % 1000 ? 23 : DATA.peri
 const unstamp = (text) => Date.parse(`${text.slice(0, 10)}T${text.slice(11) || "00:00"}${text.length === 13 ? ":00" : ""}Z`);
 
 function span(length) {
-  const [unit, size] = [["d", 864e5], ["h", 36e5], ["min", 6e4]].find(([, size]) => length >= 2 * size) ?? ["s", 1000];
+  const [unit, size] = [["d", DAY], ["h", 36e5], ["min", 6e4]].find(([, size]) => length >= 2 * size) ?? ["s", 1000];
   return `${length / size >= 10 ? Math.round(length / size).toLocaleString("en") : digits(length / size, 2)} ${unit}`;
 }
 

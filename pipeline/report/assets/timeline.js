@@ -5,8 +5,10 @@ const WIDTH = DATA.charts.length + DATA.stages.length + DATA.rowSensors.length;
 const SENSOR_ROWS = 12;
 const OVERVIEW_LINES = 40;
 const OCTAVES = [-2, 5];
+const ECHO = -3;
 // Lightness falls all the way, and jumps at the limit, so that the scale also reads in grey and to the colour-blind.
-const SCALE = [[0, "#f6f8fa"], [2 / 7, "#d9e1e9"], [2 / 7 + 1e-4, "#fdc072"], [4 / 7, "#e8710a"], [1, "#6b2000"]];
+const SCALE = [[ECHO, COLOUR.echo], [OCTAVES[0], "#f6f8fa"], [0, "#dfe5ec"], [1e-3, "#fdc072"], [2, "#e8710a"], [OCTAVES[1], "#6b2000"]]
+  .map(([value, colour]) => [(value - ECHO) / (OCTAVES[1] - ECHO), colour]);
 const view = { line: null, range: null };
 
 const octaves = (code) => (code - 8192) / 512;
@@ -71,62 +73,39 @@ function heatRows() {
   ];
 }
 
-// The row for something on this line, stage and sensor; -1 if it is not in view.
-function rowFor(rows, line, stage, sensor) {
-  const names = { line, stage, sensor };
-  return rows.findLastIndex((row) => row.line.name === line && row.name === names[row.kind]);
+// The columns in which a stage's score is only an echo: a process episode is open, and blames other stages. A fault
+// lifts its neighbours' scores too, upstream as well as downstream.
+function echoes(row, columns) {
+  const [open, blamed] = [new Uint8Array(columns.count), new Uint8Array(columns.count)];
+  const column = (time) => Math.max(0, Math.floor((time - columns.start) / columns.width));
+  for (const e of row.kind === "stage" ? EPISODES : []) {
+    const end = e.cleared ?? Infinity;
+    if (e.category !== "process" || e.line !== row.line.name || end < columns.start) continue;
+    open.fill(1, column(e.raised), column(end) + 1);
+    const since = e.stages.includes(row.name) ? e.raised : e.blamedSince.find(([stage]) => stage === row.name)?.[1];
+    if (since !== undefined) blamed.fill(1, column(Math.max(since, e.raised)), column(end) + 1);
+  }
+  return open.map((isOpen, i) => isOpen && !blamed[i]);
 }
 
-function labelOutlines(rows, columns) {
-  const pad = Math.max(DATA.period / 2, (columns.range[1] - columns.range[0]) / 500);
-  const corners = DATA.labels.flatMap(([line, start, end, stages]) => {
-    const named = [...new Set([undefined, ...stages].map((stage) => rowFor(rows, line, stage)))].filter((row) => row >= 0);
-    const spans = named.length ? named.map((row) => [row, row]) : line === view.line ? [[0, DATA.stages.length - 1]] : [];
-    const [left, right] = [stamp(start - pad), stamp(end + pad)];
-    return spans.flatMap(([first, last]) => {
-      const [top, bottom] = [first - 0.43, last + 0.43];
-      return [[left, top], [right, top], [right, bottom], [left, bottom], [left, top], [left, null]];
-    });
-  });
-  return { type: "scatter", mode: "lines", hoverinfo: "skip", x: corners.map(([x]) => x), y: corners.map(([, y]) => y), line: { color: COLOUR.reading, width: 1.5 } };
-}
-
-function marks(rows) {
-  const episodes = filteredEpisodes().sort((a, b) => (a === selected) - (b === selected) || b.rank - a.rank);
-  const seen = ({ row, time }) => row >= 0 && (!view.range || (time >= view.range[0] && time <= view.range[1]));
-  const raised = episodes.map((e) => ({ e, time: e.raised, row: rowFor(rows, e.line, e.stages[0], e.sensors[0]) })).filter(seen);
-  const joined = episodes.flatMap((e) => e.joined.map(([time, stage, sensor]) => ({ e, time, sensor, row: rowFor(rows, e.line, stage, sensor) }))).filter(seen);
-  const points = (list, hover, size, settings, marker) => ({
-    type: "scatter", mode: "markers", hoverinfo: "text", cliponaxis: false, x: list.map(({ time }) => stamp(time)), y: list.map(({ row }) => row),
-    customdata: list.map(({ e, time, sensor }) => [e.id, sensor && time]), hovertext: list.map(hover), ...settings, marker: { size, opacity: 1, color: "#fff", ...marker },
-  });
-  const ofCategory = (category, symbol, most) => {
-    const list = raised.filter(({ e }) => e.category === category);
-    const numbered = list.length <= most;
-    const chosen = (yes, no) => list.map(({ e }) => (e === selected ? yes : no));
-    const hover = ({ e }) => `<b>Episode ${e.number}</b>, ${clock(e.raised)}<br>${wrapped(e.message)}`;
-    const numbers = { mode: "markers+text", text: list.map(({ e }) => String(e.number)), textfont: { size: 10, color: chosen("#fff", COLOUR.ink) } };
-    const line = { width: 1.5, color: chosen("#fff", category === "data" ? COLOUR.data : COLOUR.ink) };
-    return points(list, hover, numbered ? chosen(21, 18) : chosen(11, 6), numbered && numbers, { symbol, color: chosen(COLOUR.ink, "#fff"), line });
-  };
-  const further = view.line === null || joined.length > 60 ? [] : joined;
-  $("key-joined").hidden = !further.length;
-  const hover = ({ e, time, sensor }) => `<b>Episode ${e.number}</b>, ${clock(time)}<br>now also names ${literal(sensor)}`;
-  return [points(further, hover, 8, {}, { symbol: "diamond", line: { width: 1, color: COLOUR.ink } }), ofCategory("data", "square", 20), ofCategory("process", "circle", 60)];
-}
-
-function drawHeatMap(rows, columns, left) {
+function drawHeatMap(rows, columns, left, pixels) {
   const pitch = Math.max(14, Math.min(rows.length > 1 ? 32 : 48, Math.floor(460 / rows.length)));
-  const z = rows.map((row) => peaks(row.line, columns, row.first, row.end));
-  const score = (row, value) => (row.kind === "sensor" ? `residual of ${digits(2 ** value * DATA.sensorLimit, 2)} σ` : `${multiple(2 ** value)} the limit`);
+  const cells = rows.map((row) => {
+    const echo = echoes(row, columns);
+    return peaks(row.line, columns, row.first, row.end).map((value, i) => ({ value, isEcho: value > 0 && echo[i] }));
+  });
+  $("key-echo").hidden = !cells.flat().some(({ isEcho }) => isEcho);
+  const shade = ({ value, isEcho }) => (value === null ? null : isEcho ? ECHO : Math.max(value, OCTAVES[0]));
+  const score = (row, { value, isEcho }) =>
+    row.kind === "sensor" ? `residual of ${digits(2 ** value * DATA.sensorLimit, 2)} σ` : `${multiple(2 ** value)} the limit${isEcho ? ", but another stage is blamed" : ""}`;
   const heat = {
-    type: "heatmap", x: columns.edges.map(stamp), y: [...rows.keys(), rows.length].map((row) => row - 0.5), z,
-    text: rows.map((row, k) => z[k].map((value, i) => `${literal(row.name)}<br>${clock(columns.start + i * columns.width)}: ${score(row, value)}`)),
-    hoverinfo: "text", hoverongaps: false, zmin: OCTAVES[0], zmax: OCTAVES[1], colorscale: SCALE, showscale: false, ygap: 2,
+    type: "heatmap", x: columns.edges.map(stamp), y: [...rows.keys(), rows.length].map((row) => row - 0.5), z: cells.map((own) => own.map(shade)),
+    text: rows.map((row, k) => cells[k].map((cell, i) => `${literal(row.name)}<br>${clock(columns.start + i * columns.width)}: ${score(row, cell)}`)),
+    hoverinfo: "text", hoverongaps: false, zmin: ECHO, zmax: OCTAVES[1], colorscale: SCALE, showscale: false, ygap: 2,
   };
   const ticktext = rows.map(({ name, kind }) => (kind === "stage" && rows.length > DATA.stages.length ? `<b>${literal(shorten(name, 22))}</b>` : literal(shorten(name, 24))));
-  return draw($("heat"), [heat, labelOutlines(rows, columns), ...marks(rows)], {
-    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8,
+  return draw($("heat"), [heat, outages(rows, columns), labelOutlines(rows, columns), ...marks(rows)], {
+    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8, annotations: captions(rows, columns, pixels),
     xaxis: timeAxis(columns.range, { showgrid: false }),
     yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: [...rows.keys()], ticktext, ticks: "", ticklabelstandoff: 10, automargin: true, showgrid: false, fixedrange: true }),
   });
@@ -158,13 +137,14 @@ function drawCharts(columns, left) {
 function drawTimelines() {
   const rows = heatRows();
   const left = Math.max(64, 24 + 7 * Math.min(24, Math.max(...rows.map(({ name }) => name.length))));
-  const columns = grid(shownLines(), Math.max(200, $("heat").clientWidth - left - 14));
+  const pixels = Math.max(200, $("heat").clientWidth - left - 14);
+  const columns = grid(shownLines(), pixels);
   const lines = shownLines().length < DATA.lineCount ? `the ${shownLines().length} lines with the most episodes` : "all lines";
   const sensorNote = rows.at(-1).kind === "sensor" ? `For a sensor, the limit is a residual of ${DATA.sensorLimit} σ.` : "";
   $("heat-note").textContent = view.line === null ? `These are ${lines}; click one for its stages.` : sensorNote;
   $("charts-note").textContent = view.line === null ? `The highest score of ${lines}.` : DATA.lineCount > 1 ? `Line ${view.line}.` : "";
   $("whole-run").hidden = !view.range;
-  return Promise.all([drawHeatMap(rows, columns, left), drawCharts(columns, left)]);
+  return Promise.all([drawHeatMap(rows, columns, left, pixels), drawCharts(columns, left)]);
 }
 
 function showLine(name) {
@@ -173,18 +153,22 @@ function showLine(name) {
   return drawTimelines();
 }
 
+// Bars are drawn half a day early, so that a day's bar stands over its date.
 function drawLoad() {
   if (!$("load")) return null;
+  const early = (time) => time - DAY / 2;
+  const [first, last] = DATA.load.range;
   const traces = ["process", "data"].map((category) => {
     const days = DATA.load.days.filter((day) => day[1] === category);
     return {
-      type: "bar", x: days.map(([time]) => stamp(time + DATA.load.width / 2)), y: days.map((day) => day[2]), width: DATA.load.width * 0.85,
+      type: "bar", x: days.map(([time]) => stamp(early(time + DATA.load.width / 2))), y: days.map((day) => day[2]), width: DATA.load.width * 0.85,
       marker: { color: COLOUR[category], pattern: { shape: category === "data" ? "/" : "" } }, hovertemplate: `%{x|%Y-%m-%d}: %{y} ${category}<extra></extra>`,
     };
   });
   return draw($("load"), traces, {
     height: 150, margin: { l: 44, r: 14, t: 4, b: 44 }, barmode: "stack",
-    xaxis: timeAxis(DATA.load.range, { fixedrange: true, showgrid: false }), yaxis: axis({ fixedrange: true, tickformat: ",d", nticks: 4, dtick: DATA.load.days.every((day) => day[2] < 4) ? 1 : null }),
+    xaxis: timeAxis([first, last].map(early), { fixedrange: true, showgrid: false, dtick: last - first < 12 * DAY ? DAY : null }),
+    yaxis: axis({ fixedrange: true, tickformat: ",d", nticks: 4, dtick: DATA.load.days.every((day) => day[2] < 4) ? 1 : null }),
   });
 }
 

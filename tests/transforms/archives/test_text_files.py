@@ -33,6 +33,8 @@ ORDINARY = {
     "doubled carriage returns": text(wide(), "\r\r\n"),
     "no last line end": text(wide())[:-1],
     "DOS end mark": text(wide()) + b"\x1a",
+    "a stray NUL": [f"{HEAD},remark", f"{ROWS[0]},valve\0open", *(f"{row}," for row in ROWS[1:])],
+    "NULs after a power cut": [HEAD, ROWS[0], "\0" * 300, *ROWS[1:]],
     "gzip": gzip.compress(text(wide(), encoding="utf-16")),
     "bzip2": bz2.compress(text(wide())),
     "xz": lzma.compress(text(wide())),
@@ -230,6 +232,17 @@ def test_names_that_are_numbers_make_a_header(tmp_path):
 def test_a_refusal_names_the_file_and_the_cause(tmp_path, content, cause):
     with pytest.raises(InputError, match=rf"export\.csv.*{cause}"):
         read(save(tmp_path, content))
+
+
+def test_a_long_path_is_never_cut(tmp_path):
+    folder = tmp_path / ("it's long; " * 12)
+    with pytest.raises(InputError) as refusal:
+        read(empty := save(folder, [HEAD], "empty.csv"))
+    assert str(empty) in str(refusal.value)
+    others = [save(folder, ["time,other", "2026-01-13,1"], name) for name in ("empty.csv", "notes.md")]
+    save(folder, wide())
+    notes = " ".join(read(folder)[1].notes)
+    assert all(str(path) in notes for path in others)
 
 
 def test_two_stray_quotes_do_not_swallow_the_rows_between_them(tmp_path):

@@ -91,6 +91,8 @@ def test_every_usual_form_gives_the_same_times(tmp_path, clock, head):
         ("t", shifted("%Y-%m-%d %H:%M", 1), {"timezone": "Europe/Berlin"}),
         ("t", shifted("%Y-%m-%d %H:%M CST", -6), {"timezone": "America/Chicago"}),
         ("t", lambda moment: serial(moment + timedelta(hours=1)), {"timezone": "Europe/Berlin"}),
+        ("t", shifted("%Y-%m-%d %H:%M", 1), {"timezone": "europe/berlin"}),
+        ("t", "%Y-%m-%d %H:%M", {"timezone": "utc"}),
         ("t", epoch(1), {"timezone": "Europe/Berlin"}),
         ("t", "%Y-%m-%dT%H:%MZ", {"timezone": "Europe/Berlin"}),
     ],

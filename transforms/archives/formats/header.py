@@ -9,6 +9,7 @@ from typing import NamedTuple
 from stagewatch.transforms.archives.cells import PADDING
 from stagewatch.transforms.archives.formats.source import SAMPLE_ROWS
 from stagewatch.transforms.archives.formats.text import split_record
+from stagewatch.transforms.archives.formulas import unescaped
 from stagewatch.transforms.archives.names import TAG_NAMES, TIME_NAMES, bare, fold
 from stagewatch.transforms.archives.numbers import readings_of
 from stagewatch.transforms.archives.times.shapes import kind_of
@@ -46,7 +47,7 @@ def records(lines: list[bytes], separator: str) -> Iterator[Record]:
     index = 0
     while index < len(lines):
         cells, taken = split_record(lines, index, separator)
-        trimmed = [cell.strip(PADDING) for cell in cells or lines[index].decode().split(separator)]
+        trimmed = [unescaped(cell.strip(PADDING)) for cell in cells or lines[index].decode().split(separator)]
         if any(trimmed):
             yield Record(trimmed, index, index + taken)
         index += taken

@@ -16,6 +16,7 @@ from stagewatch.transforms.storage import open_binary
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _LINES_IN_A_CELL = 50
+_CONTROL = re.compile(rb"\0+|[\x01-\x08\x0e-\x1f]")
 _HAS_TIME = re.compile(rb"^\d|\d[-/.:]\d")
 _SPACED_CELL = re.compile(r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
 
@@ -38,7 +39,7 @@ def pieces(path: str, name: str, encoding: str | None, size: int) -> Iterator[tu
                 cut = _last_row_end(text) if following else len(text)
                 piece, rest, block = text[:cut], text[cut:], following
                 if piece:
-                    if first and b"\0" in piece[:1000].rstrip(b"\0"):
+                    if first and _is_binary(piece[:1000].rstrip(b"\0")):
                         raise InputError(f"{name}: neither text, Parquet nor an .xlsx workbook")
                     yield piece if piece.isascii() else decode(piece, "utf-8").encode(), stored.tell()
                     first = False
@@ -46,6 +47,11 @@ def pieces(path: str, name: str, encoding: str | None, size: int) -> Iterator[tu
         raise InputError(f"{name}: the file is damaged or cut short: {error}") from None
     except UnicodeError:
         raise InputError(f"{name}: not text in the encoding {encoding}") from None
+
+
+def _is_binary(head: bytes) -> bool:
+    """A stray NUL, as a logger leaves after a power cut, does not make a file binary."""
+    return b"\0" in head and len(_CONTROL.findall(head)) > 2 + len(head) // 100
 
 
 def _refuse_long_rows(text: bytes, name: str) -> None:

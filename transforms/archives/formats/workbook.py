@@ -1,6 +1,7 @@
 """Excel workbooks. Each sheet is copied out as CSV, so that titles, headers and cells are read in one way."""
 
 import csv
+import errno
 import tempfile
 import warnings
 import zipfile
@@ -39,7 +40,7 @@ def copy_sheets(path: str, size: int, sheet: str | None, scratch: Path) -> dict[
         except InputError:
             raise
         except Exception as error:  # openpyxl lets through whatever its parsers raise
-            if isinstance(error, OSError) and error.errno == 28:
+            if isinstance(error, OSError) and error.errno == errno.ENOSPC:
                 raise
             raise InputError(f"{path}: this workbook is damaged or cut short: {str(error)[:200]!r}") from None
 
