@@ -222,6 +222,8 @@ def test_names_that_are_numbers_make_a_header(tmp_path):
         (long("1", "0"), "good_quality"),
         ([row for row in long() if "FLOW" not in row], "no readings for the plant's sensor 'FLOW'"),
         (gzip.compress(text(wide()))[:-30], "damaged or cut short"),
+        (["[", '  {"time": "2026-01-13", "FLOW": 1}', "]"], "JSON, XML or a web page"),
+        (["<html><table><tr><td>FLOW</td></tr></table></html>"], "JSON, XML or a web page"),
         (bytes(range(256)) * 9, "neither text"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), r"\.xls workbook"),
         (gzip.compress(text(wide()) + b"7" * (30 << 20), 1), "row is longer than 1 MB"),

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, suppress
@@ -22,6 +23,7 @@ from stagewatch.transforms.archives.tally import Tally
 _HEAD_BYTES = 1 << 18
 _HEAD_LINES = 40
 _PIECE_BYTES = 2 << 20
+_DOCUMENT = re.compile(rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*<(\?xml|!doctype|html|table)\b', re.IGNORECASE)
 
 
 class DelimitedSource(Source):
@@ -96,6 +98,8 @@ class DelimitedSource(Source):
             lines.pop()
         if not lines:
             raise NoTable(f"{self.name}: the file is empty")
+        if _DOCUMENT.match(b"".join(lines[:3])):
+            raise NoTable(f"{self.name}: JSON, XML or a web page, not a table; export it as CSV, .xlsx or Parquet")
         return lines
 
     def _mend(self, lines: list[bytes], first: int, width: int, needed: int, tally: Tally) -> tuple[bytes, Ints]:
