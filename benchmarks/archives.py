@@ -30,16 +30,14 @@ CASES = {
     "clean CSV": ("csv", 1, "sorted"),
     "shuffled CSV": ("csv", 1, "shuffled"),
     "sorted Parquet": ("parquet", 1, "sorted"),
-    "shuffled Parquet": ("parquet", 1, "shuffled"),
-    "Parquet, 1,000 interleaved lines": ("parquet", 1000, "interleaved"),
-    "Parquet, 2,500 lines in turn": ("parquet", 2500, "sorted"),
+    "Parquet, 1,000 interleaved lines": ("parquet", 1000, "sorted"),
 }
 
 
 def write(path, rows, lines, arrangement):
     rng = np.random.default_rng(0)
     index = rng.permutation(rows) if arrangement == "shuffled" else np.arange(rows)
-    step, line = divmod(index, lines) if arrangement == "interleaved" else divmod(index, rows // lines)[::-1]
+    step, line = divmod(index, lines)
     columns = {"time": pa.array(1_768_262_400 + step, pa.timestamp("s", "UTC"))}
     if lines > 1:
         columns["line"] = pa.array(line).cast(pa.string())
@@ -81,7 +79,7 @@ def best(job, path, rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=100_000, help="of the small archive; a multiple of 2,500")
+    parser.add_argument("--rows", type=int, default=100_000, help="of the small archive; a multiple of 1,000")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:

@@ -201,6 +201,25 @@ def test_a_plant_of_one_stage_shows_where_by_sensor(browser, tmp_path):
         assert rows(page) == ["all", "A1", "C2"]
 
 
+def test_every_stage_of_a_long_plant_is_in_view(browser, tmp_path):
+    site = Site(tmp_path, [{"name": f"stage {k}", "sensors": [f"S{k}"]} for k in range(13)])
+    with opened(browser, site.backtest("long", site.steps(count=100)) / "report.html") as page:
+        frame, boxes = (
+            page.locator(".flow").bounding_box(),
+            [box.bounding_box() for box in page.locator(".stage").all()],
+        )
+        corners = [(box["y"], box["x"]) for box in boxes]
+        assert corners == sorted(set(corners)) and len(corners) == 13
+        for start, size in ("x", "width"), ("y", "height"):
+            assert max(box[start] + box[size] for box in boxes) <= frame[start] + frame[size]
+
+
+def test_quiet_lines_do_not_bury_the_one_with_an_alarm(browser, site):
+    lines = [site.steps(f"n{n}", 200, [Fault("spike", "A1", 100, 1, 20)] * (n == 44), seed=n) for n in range(45)]
+    with opened(browser, site.backtest("quiet lines", *lines) / "report.html") as page:
+        assert rows(page) == ["n44"]
+
+
 def test_many_lines_and_episodes_stay_small_and_usable(browser, site, monkeypatch):
     monkeypatch.setattr(gather, "_ROW_BYTES", 50_000)
     monkeypatch.setattr(page_module, "_MOST_BYTES", 6_000_000)

@@ -90,12 +90,12 @@ class _Reading:
 
     def _sorted(self, narrow: bool) -> Generator[_Progress, None, None]:
         strays = Strays(self.period)
+        for table in self.tables:  # nothing can be monitored until the last row is in
+            table.source.on_all_cores = True
         with closing(Sorter(2 if narrow else len(self.sensors))) as sorter:
-            # Nothing can be monitored until the last row is in, so reading and sorting take a thread each.
-            with closing(prefetched(self._parts(lambda table: table.read(narrow, self.tally), strays))) as parts:
-                for part in parts:
-                    sorter.add(part.rows)
-                    yield _SORTING_SHARE * part.fraction, []
+            for part in self._parts(lambda table: table.read(narrow, self.tally), strays):
+                sorter.add(part.rows)
+                yield _SORTING_SHARE * part.fraction, []
             self._refuse_if_unusable(sorter.rows)
             self._settle(strays, self.tally)
             done = 0
@@ -115,9 +115,7 @@ class _Reading:
                     blocks, reported = [], done
             yield 1.0, blocks
 
-    def _parts(
-        self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None
-    ) -> Generator[Part, None, None]:
+    def _parts(self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None) -> Iterator[Part]:
         """Every table's parts, with `fraction` taken over all tables. Their times are shown to `strays`."""
         total, done = max(sum(table.source.size for table in self.tables), 1), 0
         for index, table in enumerate(self.tables):

@@ -46,7 +46,10 @@ function peaks(line, columns, first, end) {
 
 function shownLines() {
   if (view.line !== null) return [LINES.get(view.line)];
-  return DATA.timelines.slice(0, OVERVIEW_LINES).sort((a, b) => byName(a.name, b.name));
+  // The lines come with the most episodes first. Where not all fit, quiet ones would only bury the others.
+  const alarmed = new Set(EPISODES.map((episode) => episode.line));
+  const lines = DATA.lineCount > OVERVIEW_LINES && alarmed.size ? DATA.timelines.filter(({ name }, rank) => !rank || alarmed.has(name)) : DATA.timelines;
+  return lines.slice(0, OVERVIEW_LINES).sort((a, b) => byName(a.name, b.name));
 }
 
 // In a plant of one stage, the sensors of the line's most important episodes get rows of their own.
@@ -139,9 +142,9 @@ function drawTimelines() {
   const left = Math.max(64, 24 + 7 * Math.min(24, Math.max(...rows.map(({ name }) => name.length))));
   const pixels = Math.max(200, $("heat").clientWidth - left - 14);
   const columns = grid(shownLines(), pixels);
-  const lines = shownLines().length < DATA.lineCount ? `the ${shownLines().length} lines with the most episodes` : "all lines";
+  const lines = shownLines().length < DATA.lineCount ? `the ${counted(shownLines().length, "line")} with the most episodes` : "all lines";
   const sensorNote = rows.at(-1).kind === "sensor" ? `For a sensor, the limit is a residual of ${DATA.sensorLimit} σ.` : "";
-  $("heat-note").textContent = view.line === null ? `These are ${lines}; click one for its stages.` : sensorNote;
+  $("heat-note").textContent = view.line === null ? `Showing ${lines}; click a row for its stages.` : sensorNote;
   $("charts-note").textContent = view.line === null ? `The highest score of ${lines}.` : DATA.lineCount > 1 ? `Line ${view.line}.` : "";
   $("whole-run").hidden = !view.range;
   return Promise.all([drawHeatMap(rows, columns, left, pixels), drawCharts(columns, left)]);

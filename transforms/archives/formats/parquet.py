@@ -77,7 +77,7 @@ class ParquetSource(Source):
             groups, total, done = range(file.num_row_groups), file.metadata.num_rows, 0
             order = {column: position for position, column in enumerate([*stored, *self._constants])}
             picks = [order[column] for column in columns]
-            for cells in file.reader.iter_batches(rows, groups, leaves, use_threads=False) if total else ():
+            for cells in file.reader.iter_batches(rows, groups, leaves, use_threads=self.on_all_cores) if total else ():
                 for value in self._constants.values():
                     cells = cells.append_column("", pa.repeat(value, len(cells)))
                 cells.validate(full=True)

@@ -30,6 +30,7 @@ class Source:
     """A table in a file.
 
     names: the columns' names. other_headers: the header's further rows, such as units, each as long as `names`.
+    on_all_cores: whether decoding may take every core, since no other work is waiting for one.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Source:
     names: list[str]
     other_headers: list[list[str]]
     numbers: NumberReader
+    on_all_cores = False
 
     def sample(self, column: int) -> list[str]:
         """The first cells of a column, as trimmed text."""
