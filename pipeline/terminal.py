@@ -12,7 +12,6 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from stagewatch.charts.alarms import Alarm
 from stagewatch.transforms.archives.wording import counted as counted
 from stagewatch.transforms.archives.wording import listed as listed
 from stagewatch.transforms.archives.wording import plain as plain
@@ -48,20 +47,6 @@ def table(
         say(f"... and {hidden:,} more")
 
 
-def alarm_table(alarms: Sequence[Alarm], most: int | None = 20) -> None:
-    """Print a row for each record. The line is shown only where there are several."""
-    lines = len({alarm.line for alarm in alarms}) > 1
-    headers = ["time (UTC)", *["line"] * lines, "fault", "stage", "diagnosis"]
-    rows = ([clock(a.time), *[a.line] * lines, fault_name(a.fault), stage_names(a), a.message] for a in alarms)
-    table(headers, rows, most=most)
-
-
-def alarm_line(alarm: Alarm) -> None:
-    """Print one record as it happens."""
-    style = {"raised": "bold", "updated": "", "cleared": "dim"}[alarm.event]
-    say(f"{alarm.time}  {alarm.line}  {alarm.event:7}  {alarm.message}", style)
-
-
 def clock(instant: str) -> str:
     """An alarm's time without ISO's letters."""
     return instant.replace("T", " ").removesuffix("Z")
@@ -69,10 +54,6 @@ def clock(instant: str) -> str:
 
 def fault_name(fault: str) -> str:
     return fault.replace("_", " ")
-
-
-def stage_names(alarm: Alarm) -> str:
-    return ", ".join(stage.name for stage in alarm.stages)
 
 
 @contextmanager
