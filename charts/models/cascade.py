@@ -14,6 +14,7 @@ from stagewatch.charts.samples import Reference, Taps, complete
 
 _LARGEST = 1e8  # keeps a wild reading from overflowing the charts' single precision
 _RESPONSE_STEPS = 2048
+_Equations = tuple[Ints, Ints, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Cascade:
         return np.repeat(depths, np.diff(self.bounds))
 
     @cached_property
-    def _equations(self) -> tuple[Ints, Ints, Floats, Floats]:
+    def _equations(self) -> _Equations:
         """Where each sensor's taps begin, how far back each reads in the flat array of values, and the weights."""
         first = np.searchsorted(self.taps.row, np.arange(self.sensors + 1))
         back = (self.taps.lag + 1) * len(self.centre) - self.taps.column
@@ -78,7 +79,7 @@ class Cascade:
             "values": np.zeros(past),
             "doubts": np.full(past, np.inf),
             "absent": np.zeros(self.sensors, np.int64),
-            "baseline": np.zeros((self.sensors, 4)),
+            "baseline": np.zeros((self.sensors, len(baseline.COLUMNS))),
         }
 
     def residuals(self, state: Arrays, readings: Floats, restarts: Flags) -> Floats:
@@ -112,13 +113,12 @@ class Cascade:
         """The same model with each sensor's scale multiplied by its factor."""
         every = np.r_[factors, np.ones(len(self.centre) - self.sensors)]
         taps = replace(self.taps, weight=self.taps.weight * every[self.taps.column] / every[self.taps.row])
-        wander = Wander(self.wander.rate, self.wander.gate / factors, self.wander.reach / factors[:, None])
         shrunk = {name: getattr(self, name) / factors for name in ("intercept", "doubt", "knees")}
-        return replace(self, scale=self.scale * every, taps=taps, wander=wander, **shrunk)
+        return replace(self, scale=self.scale * every, taps=taps, wander=self.wander.rescaled(factors), **shrunk)
 
 
 @inlined
-def _predict(values: Floats, end: int, sensor: int, equations: tuple[Ints, Ints, Floats, Floats]) -> float:
+def _predict(values: Floats, end: int, sensor: int, equations: _Equations) -> float:
     """`end` is the index after the current step in the flat `values`."""
     first, back, weight, intercept = equations
     total = intercept[sensor]
@@ -132,13 +132,13 @@ def _residuals(
     readings: Floats,
     restarts: Flags,
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
-    equations: tuple[Ints, Ints, Floats, Floats],
+    equations: _Equations,
     stages: tuple[Ints, Ints, Floats],
     wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> Floats:
     centre, scale, held, _, _ = columns
-    order, bounds, _ = stages
+    order, _, _ = stages
     past_values, past_doubts, absent, baselines = state
     (steps, width), sensors, past = readings.shape, len(absent), len(past_values)
     values, doubts = np.empty((past + steps, width)), np.zeros((past + steps, width))
@@ -152,7 +152,10 @@ def _residuals(
             doubts[t:now], doubted = np.inf, now - 1
             for w in wanderers:
                 if not baselines[w, baseline.STOPPED]:
-                    baselines[w, baseline.SEEN] = 0
+                    baselines[w] = 0
+        for w in wanderers:
+            if baselines[w, baseline.RETURNED]:
+                _forget_echoes(w, baselines, equations, width)
         for j in range(width):
             value = (readings[t, j] - centre[j]) * inverse[j]
             values[now, j] = _LARGEST if value > _LARGEST else -_LARGEST if value < -_LARGEST else value
@@ -162,26 +165,15 @@ def _residuals(
                 out[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
                 absent[j] = 0
             for w in wanderers:
-                out[t, w] = baseline.follow(out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w])
+                out[t, w] = baseline.follow(
+                    out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w], wander[3][w]
+                )
             continue
         for j in range(width):
             if held[j] and np.isnan(values[now, j]):
                 values[now, j], doubts[now, j] = values[now - 1, j], doubts[now - 1, j]
         for k in order:
-            _doubtful_stage(
-                readings[t],
-                out[t],
-                values,
-                doubts,
-                now,
-                bounds[k],
-                bounds[k + 1],
-                columns,
-                equations,
-                stages[2],
-                wander,
-                state,
-            )
+            _doubtful_stage(k, readings[t], out[t], values, doubts, now, columns, equations, stages, wander, state)
         if doubts[now].any():
             doubted = now
     past_values[:], past_doubts[:] = values[steps:], doubts[steps:]
@@ -189,17 +181,27 @@ def _residuals(
 
 
 @kernel
+def _forget_echoes(sensor: int, baselines: Floats, equations: _Equations, width: int) -> None:
+    """The sensors that read one which has jumped back find their levels anew, which may hold a part of its fault."""
+    first, back, _, _ = equations
+    baselines[sensor, baseline.RETURNED] = 0
+    for j in range(len(baselines)):
+        for tap in range(first[j], first[j + 1]):
+            if j != sensor and (np.int64(back[tap]) + sensor) % width == 0:
+                baselines[j] = 0
+
+
+@kernel
 def _doubtful_stage(
+    k: int,
     readings: Floats,
     out: Floats,
     values: Floats,
     doubts: Floats,
     now: int,
-    start: int,
-    end: int,
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
-    equations: tuple[Ints, Ints, Floats, Floats],
-    precision: Floats,
+    equations: _Equations,
+    stages: tuple[Ints, Ints, Floats],
     wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> None:
@@ -210,7 +212,9 @@ def _doubtful_stage(
     """
     _, _, held, most_doubt, patience = columns
     first, back, weight, _ = equations
+    _, bounds, precision = stages
     _, _, absent, baselines = state
+    start, end = bounds[k], bounds[k + 1]
     flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), (now + 1) * values.shape[1]
     sound, noise = True, out[:0]
     for j in range(start, end):
@@ -220,7 +224,7 @@ def _doubtful_stage(
                 doubt += abs(weight[tap]) * flat_doubts[np.uint64(after) - back[tap]]
         out[j] = np.nan if np.isnan(readings[j]) or np.isinf(doubt) else values[now, j] - prediction
         if wander[0][j] and not np.isnan(out[j]):
-            out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
+            out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j], wander[3][j])
         absent[j] = absent[j] + 1 if np.isnan(out[j]) else 0
         if sound and (doubt or absent[j]):
             sound, noise = False, np.zeros(end - start)
@@ -230,7 +234,7 @@ def _doubtful_stage(
         elif doubt:
             noise[j - start] = alone * (np.sqrt(1 + doubt**2 / alone) - 1)
         if np.isnan(values[now, j]):
-            values[now, j] = prediction + baselines[j, baseline.LEVEL]
+            values[now, j] = prediction + baselines[j, baseline.LEVEL] + baselines[j, baseline.OFFSET]
             doubts[now, j] = min(doubt + np.sqrt(alone), most_doubt[j])
     if sound:
         return
@@ -244,9 +248,7 @@ def _doubtful_stage(
 
 
 @kernel
-def _step_response(
-    sensor: int, width: int, equations: tuple[Ints, Ints, Floats, Floats], order: Ints, bounds: Ints
-) -> Floats:
+def _step_response(sensor: int, width: int, equations: _Equations, order: Ints, bounds: Ints) -> Floats:
     first, back, weight, intercept = equations
     shift = np.zeros(len(intercept))
     shift[sensor] = 1
