@@ -8,7 +8,7 @@ from stagewatch.charts.arrays import Ints
 from stagewatch.transforms.archives.encoding import decode
 from stagewatch.transforms.archives.formulas import unescaped
 
-PADDING = " \t\r\n\xa0\ufeff"
+PADDING = " \t\r\n\xa0\ufeff\0"
 
 
 def is_number_type(kind: pa.DataType) -> bool:

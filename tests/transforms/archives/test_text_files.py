@@ -34,6 +34,7 @@ ORDINARY = {
     "no last line end": text(wide())[:-1],
     "DOS end mark": text(wide()) + b"\x1a",
     "a stray NUL": [f"{HEAD},remark", f"{ROWS[0]},valve\0open", *(f"{row}," for row in ROWS[1:])],
+    "a tag padded with NULs": [long()[0], long()[1].replace("FLOW", "FLOW\0\0"), *long()[2:]],
     "NULs after a power cut": [HEAD, ROWS[0], "\0" * 300, *ROWS[1:]],
     "gzip": gzip.compress(text(wide(), encoding="utf-16")),
     "bzip2": bz2.compress(text(wide())),

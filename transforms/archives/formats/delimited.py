@@ -116,7 +116,7 @@ class DelimitedSource(Source):
                 rows.append(first + index)
                 continue
             cells, taken = split_record(lines, index, self.separator)
-            if cells is not None and not any(cell.strip(PADDING + "\0\x1a") for cell in cells):
+            if cells is not None and not any(cell.strip(PADDING + "\x1a") for cell in cells):
                 continue
             if cells is None:
                 reason = "a quote is not closed"
