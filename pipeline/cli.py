@@ -3,6 +3,7 @@
 import logging
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
@@ -16,6 +17,7 @@ from stagewatch.pipeline.commands.init import init
 from stagewatch.pipeline.commands.replay import replay
 from stagewatch.pipeline.commands.run import run
 from stagewatch.pipeline.commands.simulate import simulate
+from stagewatch.transforms.archives.wording import plain
 
 app = typer.Typer(
     help="Watch a multistage plant, and name the stage and the variables where a fault began.",
@@ -29,6 +31,23 @@ for _command in (demo, init, check, simulate, fit, backtest, replay, run, design
     app.command()(_command)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("stagewatch", version("stagewatch"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     # Beam warns on import where Google's optional libraries are absent.
     logging.getLogger().addFilter(lambda record: "apitools not found" not in record.getMessage())
@@ -37,7 +56,5 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        from stagewatch.pipeline.terminal import plain
-
         print("error:", "\n".join(map(plain, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2)
