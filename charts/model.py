@@ -22,6 +22,7 @@ from stagewatch.charts.packing import nest, pack, unnest, unpack
 from stagewatch.charts.registry import make_chart
 from stagewatch.charts.samples import Taps
 from stagewatch.charts.signatures import Reach
+from stagewatch.charts.wording import listed
 
 _KIND, _VERSION = "model file", 1
 _NORMAL_RANGE = 3  # standard deviations
@@ -90,8 +91,7 @@ class PlantModel:
 
     def for_line(self, line: str) -> LineModel:
         if not self.serves(line):
-            known = ", ".join(list(self.lines)[:5]) + (", …" if len(self.lines) > 5 else "")
-            raise InputError(f"the model has no line {line!r}; it was fitted on {known}")
+            raise InputError(f"the model has no line {line!r}; it was fitted on {listed(list(self.lines))}")
         return self.lines.get(line) or self.lines[DEFAULT_LINE]
 
     def to_bytes(self) -> bytes:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from stagewatch.charts.errors import InputError
+from stagewatch.charts.wording import plain
 from stagewatch.pipeline.commands.backtest import backtest
 from stagewatch.pipeline.commands.check import check
 from stagewatch.pipeline.commands.demo import demo
@@ -17,7 +18,6 @@ from stagewatch.pipeline.commands.init import init
 from stagewatch.pipeline.commands.replay import replay
 from stagewatch.pipeline.commands.run import run
 from stagewatch.pipeline.commands.simulate import simulate
-from stagewatch.transforms.archives.wording import plain
 
 app = typer.Typer(
     help="Watch a multistage plant, and name the stage and the variables where a fault began.",

@@ -10,7 +10,8 @@ from stagewatch.charts.design.limits import Design, RunLength
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.registry import make_chart
 from stagewatch.charts.samples import Reference
-from stagewatch.pipeline.terminal import counted, progress, say, table
+from stagewatch.charts.wording import counted
+from stagewatch.pipeline.terminal import progress, say, table
 
 _MOST_VARIABLES, _LARGEST_SHIFT, _LATEST_CHANGE = 2000, 1000, 100_000
 

@@ -6,6 +6,7 @@ from stagewatch.charts.errors import InputError
 from stagewatch.charts.fitting.fit import fit
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.charts.model import LineModel
+from stagewatch.charts.wording import counted, listed
 from stagewatch.pipeline import terminal
 from stagewatch.pipeline.outputs import atomic_file, refuse_overwriting
 from stagewatch.pipeline.plant_file import Plant
@@ -30,7 +31,7 @@ def run_fit(plant: Plant, data: Sequence[str], model_path: str) -> None:
                 lambda share: advance(_READING_SHARE + (1 - _READING_SHARE) * share),
             )
         except InputError as error:
-            raise InputError(f"{terminal.listed(data)}: {error}. {archive.tally.in_one_line()}") from None
+            raise InputError(f"{listed(data)}: {error}. {archive.tally.in_one_line()}") from None
         scratch.write_bytes(model.to_bytes())
 
     for line in archive.tally.lines():
@@ -40,7 +41,7 @@ def run_fit(plant: Plant, data: Sequence[str], model_path: str) -> None:
             terminal.say(f"\nLine {name}", "bold")
         _show(line_model)
     if (more := len(model.lines) - _MOST_LINES_SHOWN) > 0:
-        terminal.say(f"\n{terminal.counted(more, 'more line')} were fitted; a backtest's report shows each.")
+        terminal.say(f"\n{counted(more, 'more line')} were fitted; a backtest's report shows each.")
     terminal.say(f"Wrote model {model.id} to {model_path}.", "bold")
 
 
@@ -49,7 +50,7 @@ def _show(model: LineModel) -> None:
     terminal.table(
         ("Sensor", "Stage", "Noise", "Explained", "Lags", "Also predicted from"),
         (
-            (s.name, s.stage, f"{s.noise:.3g}", f"{s.explained:.0%}", s.lags, terminal.listed(s.predictors, 3))
+            (s.name, s.stage, f"{s.noise:.3g}", f"{s.explained:.0%}", s.lags, listed(s.predictors, 3))
             for s in summary.sensors
             if s.treatment != "unwatched"
         ),

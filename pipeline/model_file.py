@@ -7,7 +7,8 @@ from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.model import PlantModel, spelled_out
 from stagewatch.charts.times import Duration
-from stagewatch.pipeline.terminal import listed, warn
+from stagewatch.charts.wording import listed
+from stagewatch.pipeline.terminal import warn
 from stagewatch.transforms.arguments import read_model
 
 if TYPE_CHECKING:

@@ -12,9 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from stagewatch.transforms.archives.wording import counted as counted
-from stagewatch.transforms.archives.wording import listed as listed
-from stagewatch.transforms.archives.wording import plain as plain
+from stagewatch.charts.wording import plain
 
 _PIPED_WIDTH = 160
 

@@ -100,7 +100,10 @@ def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[C
             found.append(old)
             continue
         cause = _new_cause(look, term, _shift(model, look, [term, *rest]))
-        cause.named = old.named if old else look.row
+        if old:
+            cause.named = old.named
+            if cause.began > old.named:  # a later swing of the same fault fits better, but is not its onset
+                cause.onset = old.onset
         cause.rival = _rival(term, rivals) if term is terms[len(settled)] else None
         found.append(cause)
     return _ranked(model, [*settled, *found] or before)

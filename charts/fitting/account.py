@@ -9,6 +9,7 @@ from stagewatch.charts.fitting.summary import FitSummary, SensorSummary, Treatme
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.models.cascade import Cascade
 from stagewatch.charts.times import Duration, format_instant, roughly
+from stagewatch.charts.wording import counted, listed
 
 _MOST_NAMES = 8
 
@@ -21,7 +22,7 @@ def summarise(history: History, upsets: list[Upset], cascade: Cascade, limits: L
     for count, what in (
         (history.stopped_steps, "when the plant was stopped or settling"),
         (history.excluded_steps, "that the plant file excludes"),
-        (sum(upset.steps for upset in periods), f"in {len(periods)} upset{'s' * (len(periods) != 1)}"),
+        (sum(upset.steps for upset in periods), f"in {counted(len(periods), 'upset')}"),
     ):
         if count:
             notes.append(f"Left out {count:,} steps {what}.")
@@ -32,9 +33,10 @@ def summarise(history: History, upsets: list[Upset], cascade: Cascade, limits: L
         ("wandering", "Wandering in normal running, so judged against a moving baseline"),
     ):
         if found := [sensor.name for sensor in sensors if sensor.treatment == treatment]:
-            notes.append(f"{what}: {_listed(found)}.")
+            notes.append(f"{what}: {listed(found, _MOST_NAMES)}.")
     if twins := copies(history.fresh[:, : history.sensors]):
-        notes.append(f"Copies of another sensor: {_listed([f'{names[j]} of {names[i]}' for j, i in twins.items()])}.")
+        pairs = [f"{names[j]} of {names[i]}" for j, i in twins.items()]
+        notes.append(f"Copies of another sensor: {listed(pairs, _MOST_NAMES)}.")
     notes.append(_budget_note(len(steps) * period, budget_ms, limits))
     return FitSummary(
         start=format_instant(steps[0] * period),
@@ -48,11 +50,6 @@ def summarise(history: History, upsets: list[Upset], cascade: Cascade, limits: L
         extrapolated=limits.extrapolated,
         notes=tuple(notes),
     )
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
 
 
 def _budget_note(history_ms: int, budget_ms: int, limits: Limits) -> str:

@@ -1,5 +1,6 @@
 """What a backtest prints."""
 
+from stagewatch.charts.wording import listed
 from stagewatch.pipeline import terminal
 from stagewatch.pipeline.backtest import sentences
 from stagewatch.pipeline.backtest.episodes import Episode
@@ -66,5 +67,5 @@ def _show_labels(faults: list[LabelResult], several: bool) -> None:
 
 
 def _named(fault: LabelResult) -> str:
-    parts = terminal.fault_name(fault.named_fault or ""), terminal.listed(fault.named_variables, 2)
+    parts = terminal.fault_name(fault.named_fault or ""), listed(fault.named_variables, 2)
     return ": ".join(filter(None, parts))

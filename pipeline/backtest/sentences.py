@@ -2,8 +2,9 @@
 
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.charts.times import Duration, roughly
+from stagewatch.charts.wording import counted, listed
 from stagewatch.pipeline.backtest.summary import LabelResult, Summary, Verdict
-from stagewatch.pipeline.terminal import clock, counted, listed
+from stagewatch.pipeline.terminal import clock
 
 
 def span(seconds: float) -> str:

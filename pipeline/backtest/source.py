@@ -7,7 +7,7 @@ from stagewatch.charts.arrays import Steps
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.charts.model import PlantModel
-from stagewatch.pipeline.terminal import counted, listed
+from stagewatch.charts.wording import counted, listed
 from stagewatch.transforms.archives.read import Archive
 
 UNKNOWN_LINE = "on a line that the model does not know"

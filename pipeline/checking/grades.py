@@ -13,10 +13,10 @@ from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, copies, habits
 from stagewatch.charts.layout import Sensor
 from stagewatch.charts.monitor.timeline import Rows, Timeline
 from stagewatch.charts.times import Duration, format_instant, roughly
+from stagewatch.charts.wording import listed
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import Tally
-from stagewatch.transforms.archives.wording import listed
 
 MOST_READINGS = 25_000_000  # kept for judging habits; coverage and bad values are counted over all
 _ENOUGH_COVERAGE = 0.9

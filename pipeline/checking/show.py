@@ -4,8 +4,9 @@ import math
 from typing import TYPE_CHECKING
 
 from stagewatch.charts.times import Duration
+from stagewatch.charts.wording import counted, listed
 from stagewatch.pipeline.plant_file import Plant
-from stagewatch.pipeline.terminal import counted, listed, say, table
+from stagewatch.pipeline.terminal import say, table
 
 if TYPE_CHECKING:
     from stagewatch.pipeline.checking.grades import Grading, SensorGrade

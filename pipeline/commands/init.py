@@ -19,8 +19,8 @@ def init(
     Example:
       stagewatch init history.csv --set timezone=Europe/Berlin > plant.yaml
     """
+    from stagewatch.charts.wording import plain
     from stagewatch.pipeline.plant_file.draft import draft_plant_file
-    from stagewatch.pipeline.terminal import plain
 
     text, found = draft_plant_file(data, settings or ())
     sys.stdout.buffer.write(text.encode())  # YAML is UTF-8, whatever the terminal's encoding

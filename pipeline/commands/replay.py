@@ -28,9 +28,10 @@ def replay(
         raise InputError(f"--speed {speed:g}: the speed must be above 0; leave it out for no pauses")
     connection = connection_for(plant)
 
+    from stagewatch.charts.wording import counted, plain
     from stagewatch.pipeline.streaming.logs import start_logging
     from stagewatch.pipeline.streaming.replay import check_replayable, replay_steps
-    from stagewatch.pipeline.terminal import counted, plain, progress, say
+    from stagewatch.pipeline.terminal import progress, say
     from stagewatch.transforms.archives.read import Archive
     from stagewatch.transforms.kafka.clients import Unreachable
 

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.charts.times import Duration, nearest_step, parse_instant
+from stagewatch.charts.wording import counted
 
 _LAST_INSTANT = parse_instant("2200-01-01")
 
@@ -53,7 +54,7 @@ def simulate(
     faults = parse_faults(fault or [], plant.layout, len(steps), line or [DEFAULT_LINE])
     with terminal.progress("Simulating") as progress:
         write_simulation(plant, out, labels, steps, faults, seed, progress=progress)
-    counted = terminal.counted
+    counted = counted
     terminal.say(
         f"Wrote {out}: {counted(len(faults), 'line')} of {counted(len(steps), 'step')}, "
         f"with {counted(sum(map(len, faults.values())), 'fault')}.{f' The labels are in {labels}.' if labels else ''}"

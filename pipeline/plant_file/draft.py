@@ -12,12 +12,12 @@ import yaml
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import FitSettings
 from stagewatch.charts.times import Duration
+from stagewatch.charts.wording import quoted
 from stagewatch.pipeline.plant_file.convert import convert
 from stagewatch.pipeline.plant_file.document import Document
 from stagewatch.pipeline.plant_file.load import LONGEST_PERIOD, MAX_SENSORS
 from stagewatch.transforms.archives.profile import Found, Profile, profile
 from stagewatch.transforms.archives.settings import ArchiveSettings
-from stagewatch.transforms.archives.wording import quoted
 
 _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)$)[^\W\d][\w./-]*", re.IGNORECASE)
 _LISTS = ("time_column", "good_quality")

@@ -16,6 +16,7 @@ from plotly.offline import get_plotlyjs
 
 from stagewatch.charts.model import PlantModel
 from stagewatch.charts.times import parse_instant
+from stagewatch.charts.wording import listed
 from stagewatch.pipeline import terminal
 from stagewatch.pipeline.backtest import sentences
 from stagewatch.pipeline.backtest.episodes import SETTLING_STEPS
@@ -84,7 +85,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {
         "clock": terminal.clock,
-        "listed": terminal.listed,
+        "listed": listed,
         "number": "{:,}".format,
         "outcome": sentences.outcome,
         "percent": sentences.percent,

@@ -6,7 +6,7 @@ import sys
 import msgspec
 
 from stagewatch.charts.times import format_instant
-from stagewatch.pipeline.terminal import plain
+from stagewatch.charts.wording import plain
 
 
 class _Plain(logging.Formatter):

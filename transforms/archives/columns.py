@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from stagewatch.charts.errors import InputError
+from stagewatch.charts.wording import quoted
 from stagewatch.transforms.archives.formats.source import NoTable, Source
 from stagewatch.transforms.archives.names import (
     QUALITY_NAMES,
@@ -20,7 +21,6 @@ from stagewatch.transforms.archives.quality import looks_like_quality
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.archives.times.reader import number_format
 from stagewatch.transforms.archives.times.shapes import kind_of
-from stagewatch.transforms.archives.wording import quoted
 
 _QUALITY_OF = re.compile(rf"(.+?)[ .:/(\[-]+(?:{'|'.join(QUALITY_NAMES)})[)\]]?")
 _DEFAULTS = {"time_column": "time", "line_column": "line"}  # spelling out a default changes nothing

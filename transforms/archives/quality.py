@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from stagewatch.charts.arrays import Flags
 from stagewatch.charts.errors import InputError
+from stagewatch.charts.wording import quoted
 from stagewatch.transforms.archives.cells import distinct
 from stagewatch.transforms.archives.names import fold
 from stagewatch.transforms.archives.tally import Tally
-from stagewatch.transforms.archives.wording import quoted
 
 _GOOD = re.compile(r"good.*|ok|valid|true|normal|gut|g|")
 _BAD = re.compile(r"(bad|uncertain|questionable|invalid).*")

@@ -13,6 +13,7 @@ from stagewatch.charts.arrays import Steps
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.times import nearest_step
+from stagewatch.charts.wording import listed, quoted
 from stagewatch.transforms.archives.formats.parquet import ParquetSource
 from stagewatch.transforms.archives.grid import Grid
 from stagewatch.transforms.archives.prefetch import prefetched
@@ -23,7 +24,6 @@ from stagewatch.transforms.archives.strays import Strays
 from stagewatch.transforms.archives.survey import survey
 from stagewatch.transforms.archives.table import Part, Shared, Table
 from stagewatch.transforms.archives.tally import Tally
-from stagewatch.transforms.archives.wording import listed, quoted
 
 _SHORTEST_BLOCKS = 512  # on average; with shorter ones, the monitor's cost per block outweighs that of sorting
 _SPARE_BLOCKS = 100

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from stagewatch.charts.errors import InputError
+from stagewatch.charts.wording import quoted
 from stagewatch.transforms.archives.formats.source import NoTable
 from stagewatch.transforms.archives.names import match_names
-from stagewatch.transforms.archives.wording import quoted
 from stagewatch.transforms.storage import open_binary
 
 _MAX_UNPACKED = 2 << 30
