@@ -53,9 +53,10 @@ def clean(whole: History, lags: int | Literal["auto"]) -> Cleaned:
 def fit_cascade(history: History, quick: list[Equation], lags: int | Literal["auto"]) -> tuple[Cascade, Floats]:
     """The model, and its standardised residuals (steps, sensors), each fold's from a fit to the other folds."""
     equations, wander = _equations(history, history.series, lags), Wander.none(history.sensors)
+    floors = _finest(history) / history.moments[1][: history.sensors]
     for j in np.flatnonzero(~history.noiseless).tolist():
         slow = errors(history.series, j, quick[j])
-        if wandering.wanders(slow, j, equations[j]):
+        if wandering.wanders(slow, floors[j], j, equations[j]):
             # Fitted with its wander, a sensor looks like a random walk, on which a lasting fault shows for one step.
             wander.rate[j], wander.gate[j], wander.jump[j], wander.reach[j], left = wandering.tracking(slow)
             equations[j] = quick[j]._replace(deviation=left)

@@ -16,10 +16,11 @@ _GATE = 3.5  # standard deviations of the displacement
 _JUMP = 2.0  # times the largest displacement of the history
 
 
-def wanders(errors: Floats, sensor: int, equation: Equation) -> bool:
+def wanders(errors: Floats, finest: float, sensor: int, equation: Equation) -> bool:
     """Whether a fixed level fails this sensor.
 
     It does if the `errors` of its quick dynamics drift, or its whole `equation` has not seen it come back.
+    Its noise is taken to be `finest` at least, so that the rounding errors of a copy are no wander.
     """
     residuals = errors[np.isfinite(errors)]
     persistence = equation.weights[-1, :-1][equation.regressors[:, 0] == sensor].sum()
@@ -29,7 +30,7 @@ def wanders(errors: Floats, sensor: int, equation: Equation) -> bool:
         length = len(residuals) // count
         if length >= _SHORTEST_BLOCK:
             means = residuals[: count * length].reshape(count, length).mean(axis=1)
-            if (np.quantile(np.abs(means), 0.68) / residuals.std()) ** 2 * length > _EXCESS:
+            if (np.quantile(np.abs(means), 0.68) / max(float(residuals.std()), finest)) ** 2 * length > _EXCESS:
                 return True
     return False
 

@@ -17,12 +17,14 @@ from stagewatch.charts.compiled import kernel
 DISPLACEMENT_SMOOTHING = 0.1
 DOUBLINGS = 24
 # The columns of the state. STOPPED and KEPT count the steps since the baseline stopped and the offset was set aside.
-# TAKEN_IN is the last move that the level took in. A jump that undoes it is a return, and is not set aside.
-LEVEL, SEEN, DISPLACEMENT, STOPPED, OFFSET, KEPT, TAKEN_IN, RETURNED = COLUMNS = range(8)
+# TAKEN_IN is the last unusual move that the level took in. A jump that undoes it is a return, and is not set aside.
+# CREPT is the level's recent move, and RETURNED flags the end of an offset.
+LEVEL, SEEN, DISPLACEMENT, STOPPED, OFFSET, KEPT, TAKEN_IN, CREPT, RETURNED = COLUMNS = range(9)
 _WARM_UP = 4  # values that only find the level
 _MEASURING = 16  # steps after a stop at which the displacement has nearly reached a jump's height
 _RETURN = 0.35  # the share of an offset that a displacement must undo; the baseline takes in the rest before it stops
-_PATIENCE = 16  # an offset may fade unseen, so it is kept only this many times as long as it takes to wander that far
+_RECENT = 64  # steps
+_PATIENCE = 12  # an offset may fade unseen, so it is kept only this many times as long as it takes to wander that far
 
 
 class Wander(NamedTuple):
@@ -48,12 +50,18 @@ class Wander(NamedTuple):
 
 
 @kernel
-def follow(residual: float, state: Floats, rate: float, gate: float, jump: float, reach: Floats) -> float:
-    """Advance one sensor's baseline, and return the residual from it: NaN while the level is being found."""
+def follow(residual: float, doubt: float, state: Floats, wander: tuple[Floats, ...], sensor: int) -> float:
+    """Advance one sensor's baseline, and return the residual from it: NaN while the level is being found.
+
+    `doubt` is how wrong the prediction may be for lack of readings, and lessens the residual's weight.
+    """
+    rate, gate, jump, reach = wander[0][sensor], wander[1][sensor], wander[2][sensor], wander[3][sensor]
     error, seen, offset = residual - state[LEVEL], state[SEEN], state[OFFSET]
-    doubt = np.sqrt(1 + 1 / seen)
+    weight, deviation = 1 / (1 + doubt**2), np.sqrt(1 + 1 / seen)
     if seen >= _WARM_UP:
-        state[DISPLACEMENT] += DISPLACEMENT_SMOOTHING * ((error - offset) / doubt - state[DISPLACEMENT])
+        state[DISPLACEMENT] += DISPLACEMENT_SMOOTHING * (
+            (error - offset) * weight**0.5 / deviation - state[DISPLACEMENT]
+        )
     displacement = abs(state[DISPLACEMENT])
     state[KEPT] += offset != 0
     if offset and (
@@ -74,9 +82,13 @@ def follow(residual: float, state: Floats, rate: float, gate: float, jump: float
     elif displacement > gate:
         state[STOPPED] = 1
     else:
-        state[SEEN] = min(seen + 1, 1 / rate)
-        state[LEVEL] += (error - offset) / state[SEEN]
-    return error / doubt if seen >= _WARM_UP else np.nan
+        state[SEEN] = min(seen + weight, 1 / rate)
+        move = (error - offset) * weight / state[SEEN]
+        state[LEVEL] += move
+        state[CREPT] += move * (seen >= _WARM_UP) - state[CREPT] / _RECENT
+        if abs(state[CREPT]) > max(_within(reach, _RECENT), gate):
+            state[TAKEN_IN] = 2 * state[CREPT]  # a drift that began before the recent steps has come further
+    return error / deviation if seen >= _WARM_UP else np.nan
 
 
 @kernel

@@ -155,7 +155,7 @@ def _residuals(
                     baselines[w] = 0
         for w in wanderers:
             if baselines[w, baseline.RETURNED]:
-                _forget_echoes(w, baselines, equations, width)
+                _forget_echoes(int(w), baselines, equations, width)
         for j in range(width):
             value = (readings[t, j] - centre[j]) * inverse[j]
             values[now, j] = _LARGEST if value > _LARGEST else -_LARGEST if value < -_LARGEST else value
@@ -165,9 +165,7 @@ def _residuals(
                 out[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
                 absent[j] = 0
             for w in wanderers:
-                out[t, w] = baseline.follow(
-                    out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w], wander[3][w]
-                )
+                out[t, w] = baseline.follow(out[t, w], 0.0, baselines[w], wander, int(w))
             continue
         for j in range(width):
             if held[j] and np.isnan(values[now, j]):
@@ -224,7 +222,7 @@ def _doubtful_stage(
                 doubt += abs(weight[tap]) * flat_doubts[np.uint64(after) - back[tap]]
         out[j] = np.nan if np.isnan(readings[j]) or np.isinf(doubt) else values[now, j] - prediction
         if wander[0][j] and not np.isnan(out[j]):
-            out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j], wander[3][j])
+            out[j] = baseline.follow(out[j], doubt, baselines[j], wander, j)
         absent[j] = absent[j] + 1 if np.isnan(out[j]) else 0
         if sound and (doubt or absent[j]):
             sound, noise = False, np.zeros(end - start)

@@ -54,7 +54,6 @@ def simulate(
     faults = parse_faults(fault or [], plant.layout, len(steps), line or [DEFAULT_LINE])
     with terminal.progress("Simulating") as progress:
         write_simulation(plant, out, labels, steps, faults, seed, progress=progress)
-    counted = counted
     terminal.say(
         f"Wrote {out}: {counted(len(faults), 'line')} of {counted(len(steps), 'step')}, "
         f"with {counted(sum(map(len, faults.values())), 'fault')}.{f' The labels are in {labels}.' if labels else ''}"

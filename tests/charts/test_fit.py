@@ -155,3 +155,12 @@ def test_history_with_lines_gives_a_model_for_each():
 def test_what_cannot_be_fitted_is_refused(values, settings, message):
     with pytest.raises(InputError, match=message):
         fit(LAYOUT, [Steps("main", np.arange(len(values)), values)], settings)
+
+
+def test_a_gap_in_what_a_wandering_sensor_reads_does_not_move_its_baseline():
+    values = simulate(LAYOUT, HISTORY + 5000)
+    values[:, 4] = 300 * values[:, 2] + np.random.default_rng(0).normal(size=len(values)) + np.arange(len(values)) / 500
+    values[np.random.default_rng(1).random(len(values)) < 0.02, 2] = np.nan
+    model = fitted(values[:HISTORY])
+    assert treatments(model)["air"] == "wandering"
+    assert not episodes(watch(values[HISTORY:], model))
