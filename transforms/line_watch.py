@@ -14,8 +14,8 @@ from stagewatch.charts.monitor.line import LineMonitor, hand_over
 from stagewatch.charts.monitor.results import Result
 from stagewatch.charts.packing import nest, pack, unnest, unpack
 from stagewatch.charts.times import format_instant
-from stagewatch.transforms.alignment.aligner import Aligner, AlignerState, Clock, Grid, Source
-from stagewatch.transforms.alignment.stream import FOREVER, UNSEEN
+from stagewatch.transforms.alignment.aligner import Aligner, AlignerState, Clock, Grid
+from stagewatch.transforms.alignment.stream import FOREVER, Source
 from stagewatch.transforms.records import Readings, Reject
 from stagewatch.transforms.sequence import Sequencer, SequenceState
 from stagewatch.transforms.settings import Alignment
@@ -138,9 +138,9 @@ class LineWatch:
         awaited: Source | str | None = None
         sources: tuple[Source, ...] = ()
         if aligner and surplus:
-            slowest = aligner.slowest
-            awaited = slowest.stage if slowest.partition == UNSEEN else (slowest.topic, slowest.partition)
-            sources = tuple((stream.topic, stream.partition) for stream in aligner.streams if not stream.passed_over)
+            awaited = aligner.slowest.source
+            live = (stream.source for stream in aligner.streams if not stream.passed_over)
+            sources = tuple(source for source in live if isinstance(source, tuple))
         at_horizon = aligner is not None and horizon < FOREVER and horizon < aligner.reached
         episodes = self._monitor.open_episodes
         return LineStatus(self._line, self.due(since), surplus, awaited, sources, at_horizon, repeatable, episodes)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import msgspec
 
 from stagewatch.charts.arrays import Arrays, Steps
-from stagewatch.charts.packing import nest, unnest
+from stagewatch.charts.packing import nest
 from stagewatch.transforms.records import Readings
 
 # Runners deliver every block, so a gap this wide means that the state of an earlier step was discarded.
 MAX_WAITING = 1000
+
+_ARRAYS = ("offsets", "times", "values")  # of `Readings`
 
 Item = Steps | list[Readings]
 
@@ -67,7 +69,7 @@ class Sequencer:
                 continue
             waiting.append(_Waiting(source, number, [(block.stage, block.topic, block.partition) for block in item]))
             for part, block in enumerate(item):
-                arrays |= nest(f"{index}.{part}", dict(zip(("offsets", "times", "values"), block[4:], strict=True)))
+                arrays |= nest(f"{index}.{part}", dict(zip(_ARRAYS, block[4:], strict=True)))
         return SequenceState(self._expected, waiting), arrays
 
     @classmethod
@@ -79,7 +81,7 @@ class Sequencer:
                 Steps(line, arrays[f"{index}/steps"], arrays[f"{index}/values"])
                 if waiting.streams is None
                 else [
-                    Readings(line, *stream, **unnest(f"{index}.{part}", arrays))
+                    Readings._make([line, *stream, *(arrays[f"{index}.{part}/{name}"] for name in _ARRAYS)])
                     for part, stream in enumerate(waiting.streams)
                 ]
             )

@@ -18,6 +18,7 @@ from stagewatch.transforms.kafka.stop import Stop
 from stagewatch.transforms.records import stage_columns
 
 _MOST_UNCONFIRMED = 20_000
+_MOST_CELLS = 20_000_000  # that are held in order to interleave lines
 _LONGEST_PAUSE = 60  # steps: a longer gap in the archive is not sat through
 
 
@@ -58,16 +59,14 @@ def replay_steps(
 def _rows(blocks: Iterable[Steps]) -> Iterator[tuple[int, Steps, int]]:
     """Interleave the lines of neighbouring blocks by time, as the plant would have sent them."""
     group: dict[str, Steps] = {}
+    cells = 0
     for block in blocks:
-        if block.line in group or sum(map(_cells, group.values())) > 20_000_000:
+        if block.line in group or cells > _MOST_CELLS:
             yield from _interleaved(list(group.values()))
-            group = {}
+            group, cells = {}, 0
         group[block.line] = block
+        cells += block.values.size
     yield from _interleaved(list(group.values()))
-
-
-def _cells(block: Steps) -> int:
-    return block.values.size
 
 
 def _interleaved(blocks: list[Steps]) -> Iterator[tuple[int, Steps, int]]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from stagewatch.charts.errors import InputError
 from stagewatch.pipeline.plant_file import Plant
-from stagewatch.transforms.kafka.connection import Connection, check_topic
+from stagewatch.transforms.kafka.connection import Connection
 
 
 def connection_for(plant: Plant) -> Connection:
@@ -15,9 +15,8 @@ def connection_for(plant: Plant) -> Connection:
             raise InputError(f"the stage {lacking[0]} has no `topic`; with Kafka, every stage needs one")
         folder = Path() if "://" in plant.path else Path(plant.path).parent
         connection = Connection.of(plant.kafka, plant.layout.plant, folder)
-        outputs = (connection.alarms_topic, connection.rejects_topic, connection.scores_topic)
         for feed in plant.feeds:
-            if check_topic(feed.topic) in outputs:
+            if feed.topic in (connection.alarms_topic, connection.rejects_topic):  # by their default names
                 raise InputError(f"the topic {feed.topic} carries readings, so the job cannot also write to it")
         connection.client_settings()
     except InputError as error:

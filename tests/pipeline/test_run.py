@@ -76,7 +76,7 @@ def test_a_silent_stage_is_reported_and_returns_and_a_kill_alters_nothing(site):
     site.send(VALUES, range(600))
     site.send(VALUES, range(600, 800), stages=["mixer"])
     job = site.start()
-    job.wait_for(lambda: [record for record in site.alarms() if record["time"] > format_instant((FIRST + 700) * 1000)])
+    job.wait_for(lambda: {record["stages"][0]["name"] for record in site.alarms("data")} == set(STAGES))
     job.kill()
     before = site.alarms()
 
@@ -169,7 +169,7 @@ def test_topics_that_are_ahead_are_paused_until_the_slow_one_catches_up(site):
     job.wait_for(lambda: job.metric("paused_partitions") == 1)
     held = job.metric("waiting_readings")
     assert held + job.metric("lag_messages") == pytest.approx(steps, abs=100)
-    assert held < 450_000  # 16 MB, and one batch
+    assert held < 470_000  # 16 MB, and a round of two fetches
     dryer = [{"time": FIRST + row, "line": "a", "values": {"heat": 100}} for row in range(0, steps + 1000, 500)]
     site.broker.send(site.topics["dryer"], dryer)
     site.settle()
@@ -181,7 +181,7 @@ def test_topics_that_are_ahead_are_paused_until_the_slow_one_catches_up(site):
     [
         ({"bootstrap_servers": "${NO_SUCH_VARIABLE}"}, [], "environment variable NO_SUCH_VARIABLE is not set"),
         ({"bootstrap_servers": "kafka://me:hunter2@127.0.0.1"}, [], "server 1 is not written as host:port"),
-        ({"alarms_topic": "two words"}, [], "is not a topic's name"),
+        ({"alarms_topic": "two words"}, [], "'two words' is no Kafka topic"),
         ({"sasl": {"username": "me"}}, [], "name the password"),
         ({"sasl": {"username": "me", "password_env": "hunter2"}}, [], "variable that it names is not set"),
         ({"tls": {"ca_file": "absent.pem"}}, [], "absent.pem cannot be used"),

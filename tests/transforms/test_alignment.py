@@ -125,7 +125,7 @@ def play(streams, data):
         line.send(key[0], np.array(times[start:end]) / 1000, values[start:end], key[1], range(start, end))
         if data.draw(st.booleans()):
             line.restart()
-    line.collect(line.aligner.flush())
+    line.wait(60)
     return line.rows, {(reject.topic, reject.partition, reject.offset) for reject in line.rejects}
 
 
@@ -245,6 +245,16 @@ def test_an_idle_line_is_flushed_and_waits_for_all_stages_when_one_returns():
     assert not line.rejects
 
 
+def test_an_idle_line_is_flushed_to_the_furthest_of_a_stages_partitions():
+    line = Line()
+    line.send("a", range(10))
+    line.send("b", range(10), horizon=NOW)
+    line.send("a", range(7), partition=1)
+    line.send("a", [12])
+    line.wait(60)
+    assert max(line.rows) == 12
+
+
 def test_a_stage_sent_on_change_is_neither_awaited_for_ever_nor_silent():
     line = Line(plant(on_change=True))
     line.send("b", [0], [[7]])
@@ -302,7 +312,7 @@ def test_waiting_readings_follow_their_names_into_an_edited_plant():
     line.send("b", range(10))
     line.restart(Layout("plant", 1000, (Stage("c", (Sensor("w"),)), Stage("a", (Sensor("y"), Sensor("new"))))))
     line.send("c", range(7, 20))
-    line.collect(line.aligner.flush())
+    line.wait(60)
     assert line.rows[8] == [8, 2, None]
 
 

@@ -2,9 +2,10 @@ import numpy as np
 
 from stagewatch.transforms.alignment.stream import FOREVER, NEVER
 from stagewatch.transforms.kafka.pacing import Pacer
-from stagewatch.transforms.line_watch import LineStatus
+from stagewatch.transforms.line_watch import LineStatus, LineWatch, Watching
 from stagewatch.transforms.messages.settings import Feed
-from support.streaming import FIRST, LAYOUT, STAGES, block
+from stagewatch.transforms.settings import Alignment
+from support.streaming import FIRST, LAYOUT, STAGES, block, model
 
 M0, M1, D0, D1 = SOURCES = [(stage, partition) for stage in STAGES for partition in (0, 1)]
 MANY = 1_000_000
@@ -29,6 +30,13 @@ def test_lines_that_wait_for_each_others_partitions_do_not_deadlock():
 
 def test_a_stage_that_has_sent_nothing_may_be_on_any_partition_of_its_topic():
     assert pacer((MANY, "dryer", (M0,)), (MANY, M1, (M1, D1))).paused == {M0}
+
+
+def test_a_stage_that_has_sent_nothing_is_awaited_and_is_no_partition_to_pause():
+    watch = LineWatch(Watching(model(), Alignment()), "a", 0)
+    watch.receive([block(np.zeros((99, 4)), "mixer", range(99))], 0)
+    status = watch.status(0, FOREVER)
+    assert (status.awaited, status.sources) == ("dryer", (M0,))
 
 
 def test_the_horizon_is_the_slowest_partition_with_a_backlog():

@@ -10,11 +10,10 @@ from stagewatch.charts.arrays import Arrays, Floats, Steps
 from stagewatch.charts.layout import Layout
 from stagewatch.charts.times import nearest_step
 from stagewatch.transforms.alignment.pending import Pending
-from stagewatch.transforms.alignment.stream import FOREVER, NEVER, UNSEEN, Gate, Stream, Timing
+from stagewatch.transforms.alignment.stream import FOREVER, NEVER, UNSEEN, Gate, Source, Stream, Timing
 from stagewatch.transforms.records import Readings, Reject, stage_columns
 from stagewatch.transforms.settings import Alignment
 
-Source = tuple[str, int]  # a topic and a partition
 _Names = list[tuple[str | None, list[str]]]
 
 
@@ -86,18 +85,12 @@ class Aligner:
             return self._close_before(min(end, self._timing.open_step(horizon)))
         return self._close_before(self._timing.open_step(min(reached, horizon)))
 
-    def flush(self) -> Steps | None:
-        """Close every step: the input has ended."""
-        for gate in self._gates.values():
-            gate.vouch(FOREVER)
-        return self._close_before(nearest_step(max(each.reached for each in self.streams), self._timing.period) + 1)
-
     def pass_over(self, clock: Clock) -> None:
         """Stop waiting for streams that have been quiet with no backlog."""
-        for key, gate in list(self._gates.items()):
+        # A stage keeps the stream that came furthest, so that an idle line closes all its steps.
+        for key, gate in sorted(self._gates.items(), key=lambda item: item[1].stream.reached):
             stream = gate.stream
-            source = stream.stage if stream.partition == UNSEEN else (stream.topic, stream.partition)
-            quiet = clock.drained.get(source, clock.now) - max(stream.heard, clock.since)
+            quiet = clock.drained.get(stream.source, clock.now) - max(stream.heard, clock.since)
             if stream.passed_over or quiet < self._patience(gate):
                 continue
             stream.passed_over = True

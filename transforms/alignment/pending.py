@@ -8,7 +8,7 @@ from stagewatch.charts.arrays import Arrays, Floats, Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.times import nearest_step
 
-_nearest_step = kernel(nearest_step)
+compiled_nearest_step = kernel(nearest_step)
 _TIME, _RANK, _START, _WIDTH = range(4)
 
 
@@ -71,7 +71,7 @@ def _take(
     """Of several readings for a cell the latest counts; at equal times, the higher rank, then the last to arrive."""
     own = np.empty(rows, np.int64)
     for row in range(rows):
-        own[row] = max(first, _nearest_step(heads[row, _TIME], period))
+        own[row] = max(first, compiled_nearest_step(heads[row, _TIME], period))
     steps = np.unique(own[own < end])
     values = np.full((len(steps), columns), np.nan)
     winners = np.empty((len(steps), columns, 2), np.int64)

@@ -10,7 +10,7 @@ from stagewatch.charts.arrays import Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.layout import default_max_silence
 from stagewatch.charts.times import format_instant, nearest_step, roughly
-from stagewatch.transforms.alignment.pending import Pending
+from stagewatch.transforms.alignment.pending import Pending, compiled_nearest_step
 from stagewatch.transforms.records import Readings, Reject
 from stagewatch.transforms.settings import Alignment
 
@@ -20,7 +20,7 @@ _DAY = 86_400_000
 _WITNESSES = 2  # so that no single stamp can condemn a good one
 _MAX_DOUBTED = 10_000
 
-_nearest_step = kernel(nearest_step)
+Source = tuple[str, int]  # a topic and a partition
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,11 @@ class Stream(msgspec.Struct, array_like=True):
     passed_over: bool = False
     to_report: bool = False
     doubted: list[Row] = []
+
+    @property
+    def source(self) -> Source | str | None:
+        """Its partition; or its stage, which may turn up on any, if that has sent nothing."""
+        return self.stage if self.partition == UNSEEN else (self.topic, self.partition)
 
 
 class Gate:
@@ -198,8 +203,8 @@ def _plain_run(
     """Go on from `row` while readings are neither late nor far off. Returns the first other row, and `reached`."""
     while row < len(times):
         time = times[row]
-        late = time < closed or _nearest_step(time, period) < _nearest_step(reached - lateness, period)
-        if late or time > reached + jump:
+        late = compiled_nearest_step(time, period) < compiled_nearest_step(reached - lateness, period)
+        if late or not closed <= time <= reached + jump:
             break
         reached = max(reached, time)
         row += 1

@@ -14,11 +14,11 @@ from stagewatch.transforms.cluster.java_client import client_properties
 from stagewatch.transforms.cluster.options import ClusterOptions, cluster_pipeline, is_dataflow, is_flink
 from stagewatch.transforms.cluster.partitions import DecodeRecords
 from stagewatch.transforms.kafka.connection import Connection
-from stagewatch.transforms.kafka.scores import score_records
 from stagewatch.transforms.line_watch import Scores
 from stagewatch.transforms.messages.settings import Feed
 from stagewatch.transforms.monitor_plant import MonitorPlant
 from stagewatch.transforms.records import Reject
+from stagewatch.transforms.scores import score_records
 from stagewatch.transforms.settings import Alignment
 
 _PATIENCE_MS = 10_000  # for a batch that was overtaken, on a runner that does not keep a partition's order
@@ -32,10 +32,11 @@ def run_on_cluster(
     alignment: Alignment,
     connection: Connection,
     beam_args: Sequence[str],
-    checkpoint_ms: int = 5000,
+    checkpoint_ms: int,
 ) -> None:
     """Submit the job. Dataflow keeps it from there on; with any other runner, wait until it ends."""
-    pipeline = build_job(model, feeds, alignment, connection, beam_args, checkpoint_ms)
+    pipeline = cluster_pipeline(beam_args, checkpoint_ms)
+    _build(pipeline, model, feeds, alignment, connection)
     result = pipeline.run()
     if is_dataflow(pipeline.options):
         print("The job's graph is built, and its launch is now up to Dataflow.", file=sys.stderr)
@@ -47,15 +48,9 @@ def run_on_cluster(
         sys.exit(f"error: {error}")
 
 
-def build_job(
-    model: PlantModel,
-    feeds: Sequence[Feed],
-    alignment: Alignment,
-    connection: Connection,
-    beam_args: Sequence[str],
-    checkpoint_ms: int = 5000,
-) -> beam.Pipeline:
-    pipeline = cluster_pipeline(beam_args, streaming=True, checkpoint_ms=checkpoint_ms)
+def _build(
+    pipeline: beam.Pipeline, model: PlantModel, feeds: Sequence[Feed], alignment: Alignment, connection: Connection
+) -> None:
     options = pipeline.options
     secrets_in_graph = options.view_as(ClusterOptions).kafka_secrets_in_graph
     has_secrets = connection.sasl or (connection.tls and connection.tls.certificate_file)
@@ -86,10 +81,8 @@ def build_job(
         write("Alarms", monitored.alarms | "EncodeAlarms" >> beam.Map(_alarm_record), connection.alarms_topic)
         write("Rejects", monitored.rejects | "EncodeRejects" >> beam.Map(_reject_record), connection.rejects_topic)
         if connection.scores_topic:
-            write(
-                "Scores", monitored.scores | "EncodeScores" >> beam.ParDo(_ScoreRecords(model)), connection.scores_topic
-            )
-    return pipeline
+            scores = monitored.scores | "EncodeScores" >> beam.ParDo(_ScoreRecords(model))
+            write("Scores", scores, connection.scores_topic)
 
 
 def _alarm_record(alarm: Alarm) -> _Record:

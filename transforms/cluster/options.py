@@ -46,16 +46,16 @@ def is_flink(options: PipelineOptions) -> bool:
     return any(name in str(options.view_as(StandardOptions).runner).lower() for name in ("flink", "portable"))
 
 
-def cluster_pipeline(beam_args: Sequence[str], streaming: bool = False, checkpoint_ms: int = 5000) -> beam.Pipeline:
-    """An empty pipeline for the runner that `beam_args` names. What they set overrides our defaults."""
+def cluster_pipeline(beam_args: Sequence[str], checkpoint_ms: int | None = None) -> beam.Pipeline:
+    """An empty pipeline, streaming if it has checkpoints. `beam_args` name the runner, and override our defaults."""
     given = PipelineOptions(list(beam_args))
     try:
         if not given.view_as(StandardOptions).runner:
             raise InputError("Beam's options need a runner, such as --runner=FlinkRunner or --runner=DataflowRunner")
-        defaults = ["--streaming"] if streaming else []
+        defaults = [] if checkpoint_ms is None else ["--streaming"]
         if is_dataflow(given):
             defaults += _dataflow_defaults(given)
-        elif is_flink(given) and streaming:
+        elif is_flink(given) and checkpoint_ms is not None:
             # A bundle is a batch to decode and one write of each line's state, and Flink's default is 1,000 records.
             defaults += ["--max_bundle_size=100000", "--max_bundle_time_mills=1000"]
             defaults += [f"--checkpointing_interval={int(checkpoint_ms)}", "--finish_bundle_before_checkpointing"]

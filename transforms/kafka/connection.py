@@ -13,7 +13,6 @@ from stagewatch.transforms.settings import KafkaSettings, Sasl, Tls
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _SERVER = re.compile(r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?")
-_TOPIC = re.compile(r"[A-Za-z0-9._-]{1,249}")
 _Section = TypeVar("_Section", Tls, Sasl)
 
 
@@ -35,9 +34,9 @@ class Connection(msgspec.Struct, frozen=True):
         name = re.sub(r"[^A-Za-z0-9._-]+", "-", plant)[:200]
         return cls(
             servers=_servers(kafka.bootstrap_servers),
-            alarms_topic=check_topic(_expand(kafka.alarms_topic or f"{name}.alarms", "alarms_topic")),
-            rejects_topic=check_topic(_expand(kafka.rejects_topic or f"{name}.rejects", "rejects_topic")),
-            scores_topic=check_topic(_expand(kafka.scores_topic, "scores_topic")) if kafka.scores_topic else None,
+            alarms_topic=kafka.alarms_topic or f"{name}.alarms",
+            rejects_topic=kafka.rejects_topic or f"{name}.rejects",
+            scores_topic=kafka.scores_topic,
             group=_expand(kafka.group or f"stagewatch.{name}", "group"),
             start=kafka.start,
             tls=None if kafka.tls is None else _resolved(kafka.tls, "tls", folder),
@@ -83,12 +82,6 @@ class Connection(msgspec.Struct, frozen=True):
                 cause = mismatch if isinstance(error, ssl.SSLError) else error.strerror
                 raise InputError(f"kafka.tls: {tls.certificate_file} and its key cannot be used: {cause}") from None
         return context
-
-
-def check_topic(name: str) -> str:
-    if not _TOPIC.fullmatch(name) or name in (".", ".."):
-        raise InputError(f"{name!r} is not a topic's name: use up to 249 letters, digits, dots, dashes and underscores")
-    return name
 
 
 def _expand(text: str, key: str) -> str:

@@ -1,8 +1,9 @@
 """The embedded streaming job. Each round goes in this order:
 
-1. Read a batch from every partition that is not paused, and pass it through the graph.
-2. If an alarm depends on the wall clock, write a checkpoint that holds it.
-3. Publish.
+1. Read a batch from every partition that is not paused. Pass it through the graph line by line, and publish each
+   alarm at once unless it depends on the wall clock.
+2. If one does, write a checkpoint that holds it.
+3. Publish the rest.
 4. Every few seconds: wait until all is confirmed, write a checkpoint, and commit its offsets to the consumer group.
 """
 
@@ -27,7 +28,6 @@ from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.pacing import Pacer
 from stagewatch.transforms.kafka.publisher import Publisher, Record
 from stagewatch.transforms.kafka.reader import Reader
-from stagewatch.transforms.kafka.scores import score_records
 from stagewatch.transforms.kafka.stop import Stop
 from stagewatch.transforms.kafka.survey import Survey, Surveyor
 from stagewatch.transforms.line_watch import LineStatus, Scores, by_line, refuse, retire, wall_clock
@@ -35,6 +35,7 @@ from stagewatch.transforms.messages.decoder import Decoder
 from stagewatch.transforms.messages.settings import Feed
 from stagewatch.transforms.monitor_plant import MonitorPlant
 from stagewatch.transforms.records import Readings, Reject
+from stagewatch.transforms.scores import score_records
 from stagewatch.transforms.settings import Alignment
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,7 @@ class KafkaJob:
         self._states: dict[str, bytes] = {}  # as of the last barrier
         self._changed: set[str] = set()  # lines, since the last barrier
         self._unrepeatable: set[str] = set()  # lines whose course since the last checkpoint depends on the clock
-        self._alarms: list[Alarm] = []
+        self._alarms: dict[str, list[Alarm]] = {}  # by line, until they are published
         self._other_records: list[Record] = []
         self._saved: Checkpoint | None = None
         self._ticked: Survey | None = None
@@ -86,7 +87,7 @@ class KafkaJob:
             run_embedded(
                 self._source(),
                 MonitorPlant(self.model, self._alignment),
-                alarms=self._alarms.append,
+                alarms=self._take_alarm,
                 scores=self._take_scores,
                 rejects=self._take_reject,
                 control=self._take_control,
@@ -123,13 +124,14 @@ class KafkaJob:
                 yield LineState(line, state)
                 yield Arrival(line, (), Clock(wall_clock(), since=wall_clock()), self.pacer.horizon)
             else:
-                self._alarms += retire(state, self.model, line)
+                for alarm in retire(state, self.model, line):
+                    self._take_alarm(alarm)
                 self._unrepeatable.add(line)
                 log.warning("the line %s is dropped: the new model has none for it", line)
         carried = sum(status.open_episodes for status in self.pacer.lines.values())
         episodes = f"open episodes carried over: {carried}"
         if checkpoint.model != self.model.id:
-            episodes = f"open episodes closed: {len(self._alarms)}, carried over: {carried}"
+            episodes = f"open episodes closed: {sum(map(len, self._alarms.values()))}, carried over: {carried}"
             log.info("the model has changed from %s to %s: the charts start anew", checkpoint.model, self.model.id)
         if checkpoint.settings != self._settings:
             log.info("the plant file's topics, formats or alignment have changed")
@@ -155,6 +157,8 @@ class KafkaJob:
         for line, own in arrivals.items():
             if line in pacer.lines or len(pacer.lines) < self._alignment.max_lines:
                 yield Arrival(line, own, clock, pacer.horizon)
+                if line in self._alarms and line not in self._unrepeatable:
+                    self._announce(self._alarms.pop(line))
             else:
                 reason = f"the job already has {self._alignment.max_lines:,} lines, which is `alignment.max_lines`"
                 yield from refuse(own, "too_many_lines", reason)
@@ -165,18 +169,23 @@ class KafkaJob:
         pacer.pace(self.reader.lag.keys())
 
     def _publish(self) -> _Elements:
-        alarms = list(self._alarms)
-        records = [Record(self._connection.alarms_topic, alarm.line.encode(), alarm.to_json()) for alarm in alarms]
-        records += self._other_records
+        alarms = [alarm for own in self._alarms.values() for alarm in own]
+        others, self._other_records = self._other_records, []
+        if self._unrepeatable & self._alarms.keys():
+            yield from self._save([*self.publisher.unconfirmed(), *map(self._record, alarms), *others])
         self._alarms.clear()
-        self._other_records = []
-        if any(alarm.line in self._unrepeatable for alarm in alarms):
-            yield from self._save(self.publisher.unconfirmed() + records)
-        self.publisher.publish(records)
+        self._announce(alarms)
+        self.publisher.publish(others)
+        self.publisher.flush(self._stop, leave=_MOST_UNCONFIRMED)
+
+    def _announce(self, alarms: list[Alarm]) -> None:
+        self.publisher.publish(map(self._record, alarms))
         for alarm in alarms:
             self.alarms[alarm.category, alarm.event] += 1
             log.info("%s on line %s: %s", alarm.event, alarm.line, alarm.message, extra={"alarm": alarm})
-        self.publisher.flush(self._stop, leave=_MOST_UNCONFIRMED)
+
+    def _record(self, alarm: Alarm) -> Record:
+        return Record(self._connection.alarms_topic, alarm.line.encode(), alarm.to_json())
 
     def _checkpoint(self) -> _Elements:
         confirmed = self.publisher.flush(self._stop)
@@ -205,6 +214,9 @@ class KafkaJob:
         if self._changed or checkpoint != self._saved:
             self.checkpoint_bytes = self._folder.save(msgspec.structs.replace(checkpoint, lines=self._states))
         self._saved, self._changed, self._unrepeatable = checkpoint, set(), set()
+
+    def _take_alarm(self, alarm: Alarm) -> None:
+        self._alarms.setdefault(alarm.line, []).append(alarm)
 
     def _take_scores(self, scores: Scores) -> None:
         line, result = scores

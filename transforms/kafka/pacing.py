@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from stagewatch.charts.layout import Layout
-from stagewatch.transforms.alignment.aligner import Clock, Source
-from stagewatch.transforms.alignment.stream import FOREVER, NEVER
+from stagewatch.transforms.alignment.aligner import Clock
+from stagewatch.transforms.alignment.stream import FOREVER, NEVER, Source
 from stagewatch.transforms.line_watch import LineStatus
 from stagewatch.transforms.messages.settings import Feed
 from stagewatch.transforms.records import Readings
@@ -61,11 +61,12 @@ class Pacer:
         return [line for line, status in self.lines.items() if status.due <= now]
 
     def clock(self, now: int, since: int, drained: Mapping[Source, int]) -> Clock:
-        stages = {
+        times: dict[Source | str | None, int] = {
             stage: min((drained[source] for source in self._sources(stage, drained)), default=now)
             for stage in self._topics
         }
-        return Clock(now, since, {**drained, **stages})  # type: ignore[dict-item]
+        times.update(drained.items())
+        return Clock(now, since, times)
 
     def pace(self, sources: Iterable[Source]) -> None:
         """Pause the partitions of the lines that hold the most, but none that such a line waits for."""

@@ -11,7 +11,7 @@ from kafka.errors import KafkaError, NoError, UnknownTopicOrPartitionError, for_
 from kafka.structs import OffsetAndMetadata
 
 from stagewatch.charts.errors import InputError
-from stagewatch.transforms.alignment.aligner import Source
+from stagewatch.transforms.alignment.stream import Source
 from stagewatch.transforms.kafka import clients
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.line_watch import wall_clock

@@ -98,14 +98,13 @@ class _Topic:
             table = self._bulk.read(batch.values)
             for stage, part in self._by_stage(table):
                 tables[stage].append(part)
-            whole = len(table.lines) == len(batch.values)
-            rest = () if whole else np.setdiff1d(rest, table.positions).tolist()
+            rest = np.delete(np.arange(len(batch.values)), table.positions).tolist()
         rows, rejects = self._one_by_one(batch, rest, skipped)
         for stage, found in rows.items():
             positions, lines, times, values = zip(*found, strict=True)
             tables[stage].append(Table(np.array(positions), list(lines), np.array(times, np.int64), np.array(values)))
         offsets = np.asarray(batch.offsets, np.int64)
-        readings = []
+        readings: list[Readings] = []
         for name, parts in zip(self._tags.stages, tables, strict=True):
             if parts:
                 readings += _by_line(_merge(parts), name, batch, offsets)
@@ -148,8 +147,7 @@ class _Topic:
                         continue
                     self._foreign_seen = True
                     reason += "; further such messages on this topic are only counted"
-                place = {"topic": batch.topic, "partition": batch.partition, "offset": int(batch.offsets[position])}
-                rejects.append(Reject(kind=kind, reason=reason, payload=excerpt(payload), **place))  # type: ignore[arg-type]
+                rejects.append(_reject(batch, position, kind, reason))
                 continue
             if not rows:
                 skipped["no_readings"] += 1
@@ -179,6 +177,13 @@ class _Topic:
         if unknown is not None and not rows:
             raise _Foreign(f"the message has tags such as {shown(unknown)}, and none such as {shown(tags.example())}")
         return rows
+
+
+def _reject(batch: MessageBatch, position: int, kind: str, reason: str) -> Reject:
+    offset, payload = int(batch.offsets[position]), excerpt(batch.values[position] or b"")
+    return Reject(
+        kind=kind, reason=reason, topic=batch.topic, partition=batch.partition, offset=offset, payload=payload
+    )
 
 
 def _merge(tables: list[Table]) -> Table:

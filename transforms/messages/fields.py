@@ -48,9 +48,14 @@ def parse_json(payload: bytes) -> Any:
         pass
     # The standard parser also takes what many producers write: NaN, Infinity, a byte-order mark, UTF-16.
     try:
-        return json.loads(payload)
+        return json.loads(payload, parse_int=_whole_number)
     except (ValueError, RecursionError) as error:
         raise BadMessage(f"not JSON: {error}") from None
+
+
+def _whole_number(text: str) -> float:
+    """Python refuses to read thousands of digits, and one absurd value must not spoil its message."""
+    return int(text) if len(text) < 100 else float(text)
 
 
 def too_deep(payload: bytes) -> bool:

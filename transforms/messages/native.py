@@ -81,6 +81,7 @@ class BulkNative:
             # Two braces each, which every message that decodes must have, leave none for nesting.
             flat = joined.count(b"{") == 2 * len(payloads) and b"[" not in joined
             if flat and max(map(len, payloads), default=0) <= fields.MAX_MESSAGE_BYTES:
+                joined.decode()  # msgspec does not check the text of the fields that it skips
                 return np.arange(len(payloads)), list(map(self._decode, payloads))
         except (ValueError, TypeError, RecursionError):
             pass
@@ -88,7 +89,7 @@ class BulkNative:
         for position, payload in enumerate(payloads):
             if payload and len(payload) <= fields.MAX_MESSAGE_BYTES and not fields.too_deep(payload):
                 try:
-                    messages.append(self._decode(payload))
+                    messages.append(self._decode(payload.decode()))
                 except (ValueError, RecursionError):
                     continue
                 positions.append(position)

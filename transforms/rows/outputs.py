@@ -8,9 +8,9 @@ import msgspec
 
 from stagewatch.charts.alarms import Alarm
 from stagewatch.charts.model import PlantModel
-from stagewatch.transforms.kafka.scores import score_records
 from stagewatch.transforms.line_watch import Scores
 from stagewatch.transforms.records import Reject
+from stagewatch.transforms.scores import score_records
 
 
 class StageRow(NamedTuple):

@@ -4,7 +4,7 @@ import re
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stagewatch.charts.arrays import BAD
@@ -43,8 +43,10 @@ def test_each_line_gets_one_block_in_order_of_arrival():
     ("text", "value"),
     [("1.5", 1.5), ("-2", -2), ("true", 1), ("false", 0), ('" 1e3 "', 1000)]
     + [
-        (text, BAD) for text in ("null", "NaN", "-Infinity", "1e999", "9" * 400, '"1_0"', '"1,5"', '"Bad"', "[1]", "{}")
+        (text, BAD)
+        for text in ("null", "NaN", "-Infinity", "1e999", "9" * 5000, '"1_0"', '"1,5"', '"Bad"', "[1]", "{}")
     ],
+    ids=lambda each: str(each)[:12],
 )
 def test_a_value_is_a_number_or_bad_and_never_spoils_its_neighbour(text, value):
     message = f'{{"time": "{NOON}", "values": {{"A": {text}, "B": 7}}}}'.encode()
@@ -265,9 +267,16 @@ def test_any_bytes_give_readings_a_reject_or_a_count(name, data):
     decoder.restore(decoder.state())
 
 
+def beside_a_reading(field):
+    return b'{"time": "%s", %s, "values": {"A": 1}}' % (NOON.encode(), field)
+
+
 @given(
     st.lists(spoiled("native") | st.sampled_from(written("native", [("x", 1.0, np.nan, 3.0), ("y", 4.0, 5.0, 6.0)])))
 )
+@example([beside_a_reading(b'"\x80": 1')])
+@example([beside_a_reading(b'"note": "\xff"'), b"{"])
+@example([beside_a_reading(b'"note": ' + b"9" * 5000), beside_a_reading(b'"note": "\\ud800"')])
 def test_reading_in_bulk_changes_nothing(messages):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(BulkNative, "can_read", lambda tags: False)

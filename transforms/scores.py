@@ -1,4 +1,4 @@
-"""The records of the scores topic."""
+"""Scores as JSON records, for the scores topic and for rows."""
 
 from collections.abc import Iterator
 
