@@ -12,7 +12,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
 
 from stagewatch.charts.errors import InputError
 from stagewatch.transforms.elements import Block
@@ -36,6 +36,8 @@ def run_embedded(source: Iterable[Any], transform: beam.PTransform, **sinks: Sin
     """Pass each element of `source` through `transform`, and call each sink with the elements of its output."""
     number = next(_numbers)
     ends = _running[number] = _Ends(source, sinks)
+    # One bundle has no use for Beam's state cache, which takes 20 ms a line to weigh its entries and has no option.
+    cache_size, worker_handlers.STATE_CACHE_SIZE_MB = worker_handlers.STATE_CACHE_SIZE_MB, 0
     try:
         pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions([], save_main_session=False))
         blocks = pipeline | "Start" >> beam.Impulse() | "Read" >> beam.ParDo(_Read(number)).with_output_types(Block)
@@ -51,6 +53,7 @@ def run_embedded(source: Iterable[Any], transform: beam.PTransform, **sinks: Sin
             raise InputError(re.sub(r" \[while running '.*'\]$", "", str(error))) from None
         raise
     finally:
+        worker_handlers.STATE_CACHE_SIZE_MB = cache_size
         del _running[number]
 
 

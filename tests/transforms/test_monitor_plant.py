@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.worker import statecache
 from apache_beam.testing import test_stream
 from apache_beam.testing.util import assert_that, equal_to
 from hypothesis import given, settings
@@ -65,6 +66,13 @@ def test_state_is_not_encoded_between_blocks(monkeypatch):
     monkeypatch.setattr(LineWatch, "to_bytes", lambda self: calls.append(1) or encode(self))
     monitored(steps(range(start, start + 10)) for start in range(0, 600, 10))
     assert len(calls) == 1
+
+
+def test_beam_does_not_weigh_each_lines_state(monkeypatch):
+    weighed = []
+    monkeypatch.setattr(statecache, "get_deep_size", lambda value: weighed.append(value) or 1)
+    assert len(monitored(steps(range(10), line) for line in "abc")["scores"]) == 3
+    assert not weighed
 
 
 def test_a_barrier_gives_the_state_that_another_run_goes_on_from():

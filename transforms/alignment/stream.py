@@ -91,20 +91,18 @@ class Gate:
 
     def admit(self, block: Readings, closed: int, now: int, rejects: list[Reject]) -> None:
         stream, timing = self.stream, self._timing
-        times, values = np.ascontiguousarray(block.times, np.int64), np.ascontiguousarray(block.values, np.float64)
-        row = 0
-        while row < len(times):
+        offsets, times, values = block.offsets, block.times, block.values
+        while len(times):
+            run = 0
             if not stream.doubted:
-                end, reached = _plain_run(
-                    times, row, stream.reached, closed, timing.period, timing.lateness, timing.jump
-                )
-                if end > row:
-                    self._pending.append(times[row:end], values[row:end], self._rank, self._start)
-                    self._reach(reached, now)
-                if (row := end) == len(times):
-                    break
-            self._offer(Row(int(times[row]), int(block.offsets[row]), values[row].tobytes()), closed, now, rejects)
-            row += 1
+                run, reached = _plain_run(times, stream.reached, closed, timing.period, timing.lateness, timing.jump)
+                self._reach(reached, now)
+                if run == len(times):
+                    self._pending.append(times, values, self._rank, self._start)
+                    return
+                self._pending.append(times[:run], values[:run], self._rank, self._start)
+            self._offer(Row(int(times[run]), int(offsets[run]), values[run].tobytes()), closed, now, rejects)
+            offsets, times, values = offsets[run + 1 :], times[run + 1 :], values[run + 1 :]
 
     def vouch(self, until: int) -> None:
         """Take the doubted readings up to an instant that the line has reached without this stream."""
@@ -197,15 +195,11 @@ class Gate:
 
 
 @kernel
-def _plain_run(
-    times: Ints, row: int, reached: int, closed: int, period: int, lateness: int, jump: int
-) -> tuple[int, int]:
-    """Go on from `row` while readings are neither late nor far off. Returns the first other row, and `reached`."""
-    while row < len(times):
-        time = times[row]
+def _plain_run(times: Ints, reached: int, closed: int, period: int, lateness: int, jump: int) -> tuple[int, int]:
+    """How many of the first readings are neither late nor far off, and `reached` after them."""
+    for row, time in enumerate(times):
         late = compiled_nearest_step(time, period) < compiled_nearest_step(reached - lateness, period)
         if late or not closed <= time <= reached + jump:
-            break
+            return row, reached
         reached = max(reached, time)
-        row += 1
-    return row, reached
+    return len(times), reached
