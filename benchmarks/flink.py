@@ -13,8 +13,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from stream import listen, take
-from streams.load import Broker, Job, Load, Wire
+from streams.load import Broker, Job, Load, Wire, listen, take
 
 from support.cluster import Flink, jars, only_loopback
 

@@ -3,6 +3,7 @@
     python benchmarks/stream.py [LINES ...]
 
 The plant has 50 sensors in 10 stages, with the default charts. It exits with 1 below 70% of the bare loop.
+Latency depends on the machine, so it is only shown beside its aim.
 """
 
 import json
@@ -14,31 +15,19 @@ import time
 from pathlib import Path
 
 import numpy as np
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
-from streams.load import FIRST, Broker, Job, Load, Wire
+from kafka import KafkaProducer
+from streams.load import FIRST, Broker, Job, Load, Wire, listen, take
 
 from stagewatch.charts.simulation import Fault
 from stagewatch.charts.times import parse_instant
 
 STAGES, WIDTH = 10, 5
 WARM_STEPS = 60
-BACKLOG_ROWS = 200_000  # a row is one step of one line, so a message for each stage
-LIVE_SECONDS, TICK = 20, 0.01
-MOST_LIVE_ROWS = 300_000
+BACKLOG_ROWS = 150_000  # a row is one step of one line, so a message for each stage
+LIVE_SECONDS, TICK = 10, 0.01
+MOST_LIVE_ROWS = 400_000
+LEAST_RATIO, LATENCY_AIM = 0.7, 250
 CLOSED_BY = 2  # a step closes when each stage's reading of this many steps later has come
-
-
-def listen(broker, *topics, **settings):
-    consumer = KafkaConsumer(bootstrap_servers=broker.address, auto_offset_reset="earliest", **settings)
-    consumer.assign([TopicPartition(topic, 0) for topic in topics])
-    return consumer
-
-
-def take(consumer, count):
-    deadline = time.monotonic() + 600
-    while count > 0:
-        assert time.monotonic() < deadline, "the messages did not come"
-        count -= sum(map(len, consumer.poll(100).values()))
 
 
 def bare_rate(broker, load, count):
@@ -144,17 +133,22 @@ def measure(broker, folder, lines):
         f"| {offered:,.0f} | {median:.0f} ms | {tail:.0f} ms | {len(delays)} |",
         flush=True,
     )
-    return ours / bare
+    return ours / bare, median
 
 
 def main():
     print("| lines | messages a second | bare loop | ratio | live load | median latency | p99 | alarms timed |")
     print("| ---: " * 8 + "|")
     with tempfile.TemporaryDirectory() as scratch, Broker(Path(scratch, "kafka")) as broker:
-        ratios = [measure(broker, Path(scratch, lines), int(lines)) for lines in sys.argv[1:] or ("1", "100", "1000")]
+        sizes = sys.argv[1:] or ("1", "100", "1000")
+        ratios, medians = np.array([measure(broker, Path(scratch, lines), int(lines)) for lines in sizes]).T
         median, tail = np.percentile(bare_round_trips(broker), [50, 99])
     print(f"\nA bare round trip through two topics on the idle broker: median {median:.1f} ms, p99 {tail:.1f} ms.")
-    sys.exit(min(ratios) < 0.7)
+    print(
+        f"Throughput is at least {ratios.min():.0%} of the bare loop's (target: {LEAST_RATIO:.0%}). "
+        f"The median latency is within {LATENCY_AIM} ms in {(medians <= LATENCY_AIM).sum()} of {len(sizes)} rows."
+    )
+    sys.exit(int(ratios.min() < LEAST_RATIO))
 
 
 if __name__ == "__main__":

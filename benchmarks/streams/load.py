@@ -6,11 +6,13 @@ kafka-python's producer is slower than the job under test, and would take the pr
 import socket
 import struct
 import sys
+import time
 from pathlib import Path
 
 import msgspec
 import numpy as np
 import yaml
+from kafka import KafkaConsumer, TopicPartition
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from stagewatch.charts.arrays import Steps
@@ -21,10 +23,10 @@ from stagewatch.charts.times import format_instant
 from stagewatch.pipeline.plant_file import load_plant
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
-from support.broker import Broker, unique, wait_for
+from support.broker import Broker, unique
 from support.streaming import Job
 
-__all__ = ["Broker", "Job", "Load", "Wire", "wait_for"]
+__all__ = ["Broker", "Job", "Load", "Wire", "listen", "take"]
 
 FIRST = 1_700_000_000  # the step of row 0
 _BATCH_MESSAGES = 2000
@@ -72,8 +74,8 @@ class Load:
             for k, topic in enumerate(self.topics):
                 own = slice(k * self.width, (k + 1) * self.width)
                 names, values = self.names[own], rows[chunk.start : chunk.stop, own].tolist()
-                for row, (time, line), readings in zip(chunk, heads, values, strict=True):
-                    message = {"time": time, "line": line, "values": dict(zip(names, readings, strict=True))}
+                for row, (stamp, line), readings in zip(chunk, heads, values, strict=True):
+                    message = {"time": stamp, "line": line, "values": dict(zip(names, readings, strict=True))}
                     place = topic, row % lines % self.partitions
                     batches.setdefault(place, []).append((line.encode(), msgspec.json.encode(message)))
             requests.append(request(batches))
@@ -82,6 +84,19 @@ class Load:
     def markers(self):
         """A bad message on each partition. Its reject shows that the job has done all that came before."""
         return request({(topic, part): [(None, b"end")] for topic in self.topics for part in range(self.partitions)})
+
+
+def listen(broker, *topics, **settings):
+    consumer = KafkaConsumer(bootstrap_servers=broker.address, auto_offset_reset="earliest", **settings)
+    consumer.assign([TopicPartition(topic, 0) for topic in topics])
+    return consumer
+
+
+def take(consumer, count):
+    deadline = time.monotonic() + 600
+    while count > 0:
+        assert time.monotonic() < deadline, "the messages did not come"
+        count -= sum(map(len, consumer.poll(100).values()))
 
 
 def request(batches):

@@ -49,6 +49,6 @@ spec:
         stagewatch run /stagewatch/plant.yaml --model /stagewatch/plant.model --
         --runner=PortableRunner --kafka_jars=/opt/beam/jars
         --environment_type=EXTERNAL --environment_config=localhost:50000
-        --sdk_worker_parallelism=2 --max_cache_memory_usage_mb=512 --parallelism=2 --max_parallelism=128
+        --sdk_worker_parallelism=2 --parallelism=2 --max_parallelism=128
     parallelism: 2
     upgradeMode: savepoint

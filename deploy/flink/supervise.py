@@ -33,7 +33,7 @@ FLINK_SETTINGS = {
 WORKER = """
 import sys
 from apache_beam.runners.worker.sdk_worker import SdkHarness
-SdkHarness(sys.argv[1], worker_id=sys.argv[2], state_cache_size=512 << 20).run()
+SdkHarness(sys.argv[1], worker_id=sys.argv[2]).run()
 """
 
 
@@ -57,13 +57,13 @@ class WorkerPool(beam_fn_api_pb2_grpc.BeamFnExternalWorkerPoolServicer):
     def __init__(self) -> None:
         self.workers: dict[str, subprocess.Popen] = {}
 
-    def StartWorker(self, request, _):
+    def StartWorker(self, request: beam_fn_api_pb2.StartWorkerRequest, _: object) -> object:
         command = [sys.executable, "-c", WORKER, request.control_endpoint.url, request.worker_id]
         worker = self.workers[request.worker_id] = subprocess.Popen(command)
         logging.info("worker %s has process id %d", request.worker_id, worker.pid)
         return beam_fn_api_pb2.StartWorkerResponse()
 
-    def StopWorker(self, request, _):
+    def StopWorker(self, request: beam_fn_api_pb2.StopWorkerRequest, _: object) -> object:
         self.stop(request.worker_id)
         return beam_fn_api_pb2.StopWorkerResponse()
 
