@@ -18,7 +18,7 @@ from streams.load import Broker, Job, Load, Wire, listen, take
 from support.cluster import Flink, jars, only_loopback
 
 STAGES, WIDTH, PARTITIONS = 10, 5, 2
-WARM_STEPS, BACKLOG_STEPS, LIVE_STEPS = 20, 100, 20
+WARM_STEPS, BACKLOG_STEPS, LIVE_STEPS = 60, 60, 20  # Java takes a while to compile itself
 
 
 def processor_seconds(session):
@@ -30,6 +30,13 @@ def processor_seconds(session):
             if int(fields[3]) == session:
                 ticks += int(fields[11]) + int(fields[12])
     return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def checkpoint_bytes(job):
+    if isinstance(job, Job):
+        return job.metric("checkpoint_bytes")
+    job.wait_for_checkpoint()
+    return int(re.findall(r"Completed checkpoint .*?\((\d+) bytes", job.server_log)[-1])
 
 
 def start(stack, folder, parallelism):
@@ -72,13 +79,10 @@ def measure(broker, folder, lines, parallelism):
             time.sleep(max(0, began + second - time.perf_counter()))
         catch_up()
         live_cost = (processor_seconds(job.process.pid) - used) / (lines * LIVE_STEPS)
-        state = ""
-        if parallelism:
-            job.wait_for_checkpoint()
-            size = re.findall(r"Completed checkpoint .*?\((\d+) bytes", job.server_log)[-1]
-            state = f"{int(size) / lines / 1000:.0f} kB"
+        state = checkpoint_bytes(job) / lines
     name = f"Flink, parallelism {parallelism}" if parallelism else "embedded"
-    print(f"| {name} | {rate:,.0f} | {1000 * backlog_cost:.2f} ms | {1000 * live_cost:.2f} ms | {state} |", flush=True)
+    costs = f"{1000 * backlog_cost:.2f} ms | {1000 * live_cost:.2f} ms"
+    print(f"| {name} | {rate:,.0f} | {costs} | {state / 1000:.0f} kB |", flush=True)
 
 
 def main():

@@ -8,7 +8,6 @@ memory and checkpoint size are flat after warm-up.
 
 import json
 import random
-import re
 import sys
 import tempfile
 import time
@@ -17,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from streams.load import FIRST, Broker, Job, Load, Wire
+from streams.load import FIRST, Broker, Job, Load, Wire, megabytes
 
 from stagewatch.charts.simulation import Fault
 from stagewatch.charts.times import format_instant
@@ -43,10 +42,6 @@ def backtest(load, folder):
         "backtest", "plant.yaml", "all.parquet", "--model", "plant.model", "--out", "out", "--no-report", cwd=folder
     )
     return [json.loads(line) for line in (folder / "out/alarms.jsonl").read_text().splitlines()]
-
-
-def megabytes(job):
-    return int(re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{job.process.pid}/status").read_text())[1]) / 1024
 
 
 def catch_up(job):
@@ -115,7 +110,7 @@ def main():
         f"{len(rejects)} rejects; memory {early[0]:.0f} then {late[0]:.0f} MB, "
         f"checkpoint {early[1]:.1f} then {late[1]:.1f} MB"
     )
-    sys.exit(not (wanted and got == wanted and not rejects and (late <= FLAT * early).all()))
+    sys.exit(int(not (wanted and got == wanted and not rejects and (late <= FLAT * early).all())))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from kafka import KafkaProducer
-from streams.load import FIRST, Broker, Job, Load, Wire, listen, take
+from streams.load import FIRST, Broker, Job, Load, Wire, listen, megabytes, take
 
 from stagewatch.charts.simulation import Fault
 from stagewatch.charts.times import parse_instant
@@ -124,21 +124,22 @@ def measure(broker, folder, lines):
             ours = job_rate(load, job, wire, rejects, warm)
             bare = bare_rate(broker, load, STAGES * BACKLOG_ROWS)
             offered, delays = latencies(broker, load, wire, rejects, warm + BACKLOG_ROWS, ours / 2)
+        memory = megabytes(job)
         job.stop()
     finally:
         job.kill()
     median, tail = np.percentile(delays, [50, 99])
     print(
         f"| {lines:,} | {ours:,.0f} | {bare:,.0f} | {ours / bare:.0%} "
-        f"| {offered:,.0f} | {median:.0f} ms | {tail:.0f} ms | {len(delays)} |",
+        f"| {offered:,.0f} | {median:.0f} ms | {tail:.0f} ms | {len(delays)} | {memory:.0f} MB |",
         flush=True,
     )
     return ours / bare, median
 
 
 def main():
-    print("| lines | messages a second | bare loop | ratio | live load | median latency | p99 | alarms timed |")
-    print("| ---: " * 8 + "|")
+    print("| lines | messages a second | bare loop | ratio | live load | median latency | p99 | alarms | memory |")
+    print("| ---: " * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch, Broker(Path(scratch, "kafka")) as broker:
         sizes = sys.argv[1:] or ("1", "100", "1000")
         ratios, medians = np.array([measure(broker, Path(scratch, lines), int(lines)) for lines in sizes]).T

@@ -3,6 +3,7 @@
 kafka-python's producer is slower than the job under test, and would take the processor from it.
 """
 
+import re
 import socket
 import struct
 import sys
@@ -26,7 +27,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 from support.broker import Broker, unique
 from support.streaming import Job
 
-__all__ = ["Broker", "Job", "Load", "Wire", "listen", "take"]
+__all__ = ["Broker", "Job", "Load", "Wire", "listen", "megabytes", "take"]
 
 FIRST = 1_700_000_000  # the step of row 0
 _BATCH_MESSAGES = 2000
@@ -97,6 +98,10 @@ def take(consumer, count):
     while count > 0:
         assert time.monotonic() < deadline, "the messages did not come"
         count -= sum(map(len, consumer.poll(100).values()))
+
+
+def megabytes(job):
+    return int(re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{job.process.pid}/status").read_text())[1]) / 1024
 
 
 def request(batches):
