@@ -40,7 +40,7 @@ class _Curve:
         self._peaks = _peaks(statistic, release) ** power
         wanted = int(np.clip(len(statistic) / _PEAK_SPACING, *_TAIL_PEAKS))
         for share in (2 * wanted / len(statistic), 4 * wanted / len(statistic), 8 * wanted / len(statistic), 0.1):
-            level = np.quantile(statistic, 1 - min(share, 0.1))
+            level = float(np.quantile(statistic, 1 - min(share, 0.1)))
             peaks = _peaks(statistic, level) ** power
             if len(peaks) > wanted:
                 break
@@ -59,7 +59,7 @@ class _Curve:
 def calibrate(statistics: Floats, powers: list[float], budget: float, floors: Floats | float = 0.0) -> Limits:
     """`statistics`: (charts, steps) from held-out normal running. `budget`: the mean steps to a false alarm."""
     charts, steps = statistics.shape
-    releases = np.quantile(statistics, 1 - np.clip(12 / budget / charts**0.5, 0.01, 0.5), axis=1)
+    releases = np.quantile(statistics, 1 - np.clip(12 / budget / charts**0.5, min(0.01, 0.03 / charts), 0.5), axis=1)
     curves = [_Curve(*parts) for parts in zip(statistics, releases, powers, strict=True)]
 
     def at(count: float) -> Floats:

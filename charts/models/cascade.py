@@ -134,7 +134,7 @@ def _residuals(
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
     equations: tuple[Ints, Ints, Floats, Floats],
     stages: tuple[Ints, Ints, Floats],
-    wander: tuple[Floats, Floats, Floats],
+    wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> Floats:
     centre, scale, held, _, _ = columns
@@ -150,9 +150,9 @@ def _residuals(
         now, missing = past + t, False
         if restarts[t]:
             doubts[t:now], doubted = np.inf, now - 1
-            for j in wanderers:
-                if not baselines[j, baseline.STOPPED]:
-                    baselines[j, baseline.SEEN] = 0
+            for w in wanderers:
+                if not baselines[w, baseline.STOPPED]:
+                    baselines[w, baseline.SEEN] = 0
         for j in range(width):
             value = (readings[t, j] - centre[j]) * inverse[j]
             values[now, j] = _LARGEST if value > _LARGEST else -_LARGEST if value < -_LARGEST else value
@@ -161,8 +161,8 @@ def _residuals(
             for j in range(sensors):
                 out[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
                 absent[j] = 0
-            for j in wanderers:
-                out[t, j] = baseline.follow(out[t, j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
+            for w in wanderers:
+                out[t, w] = baseline.follow(out[t, w], baselines[w], wander[0][w], wander[1][w], wander[2][w])
             continue
         for j in range(width):
             if held[j] and np.isnan(values[now, j]):
@@ -200,7 +200,7 @@ def _doubtful_stage(
     columns: tuple[Floats, Floats, Flags, Floats, Ints],
     equations: tuple[Ints, Ints, Floats, Floats],
     precision: Floats,
-    wander: tuple[Floats, Floats, Floats],
+    wander: tuple[Floats, ...],
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> None:
     """One stage's step where a value is missing, or a prediction rests on one that was.
@@ -211,13 +211,13 @@ def _doubtful_stage(
     _, _, held, most_doubt, patience = columns
     first, back, weight, _ = equations
     _, _, absent, baselines = state
-    flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), np.uint64((now + 1) * values.shape[1])
+    flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), (now + 1) * values.shape[1]
     sound, noise = True, out[:0]
     for j in range(start, end):
         prediction, doubt = _predict(flat, after, j, equations), 0.0
         for tap in range(first[j], first[j + 1]):
             if weight[tap]:
-                doubt += abs(weight[tap]) * flat_doubts[after - back[tap]]
+                doubt += abs(weight[tap]) * flat_doubts[np.uint64(after) - back[tap]]
         out[j] = np.nan if np.isnan(readings[j]) or np.isinf(doubt) else values[now, j] - prediction
         if wander[0][j] and not np.isnan(out[j]):
             out[j] = baseline.follow(out[j], baselines[j], wander[0][j], wander[1][j], wander[2][j])
