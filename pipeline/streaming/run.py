@@ -30,7 +30,7 @@ def run_job(
                 log.warning("`kafka.sasl` is set without `kafka.tls`, so the login is not encrypted")
             # A round holds many small objects at once, and each few hundred would set off a search for cycles.
             gc.freeze()
-            gc.set_threshold(500_000)
+            gc.set_threshold(50_000)
             try:
                 job.run()
             except Refused as error:

@@ -169,7 +169,7 @@ def test_topics_that_are_ahead_are_paused_until_the_slow_one_catches_up(site):
     job.wait_for(lambda: job.metric("paused_partitions") == 1)
     held = job.metric("waiting_readings")
     assert held + job.metric("lag_messages") == pytest.approx(steps, abs=100)
-    assert held < 470_000  # 16 MB, and a round of two fetches
+    assert held < 450_000  # 16 MB, and one batch
     dryer = [{"time": FIRST + row, "line": "a", "values": {"heat": 100}} for row in range(0, steps + 1000, 500)]
     site.broker.send(site.topics["dryer"], dryer)
     site.settle()

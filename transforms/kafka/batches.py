@@ -51,8 +51,13 @@ class _PartitionRecords(Fetcher.PartitionRecords):
 
 
 def keep_batches_whole(consumer: Any) -> None:
-    """From now on, what `consumer.poll` returns for a partition is to be passed to `split`."""
+    """From now on, what the consumer returns for a partition is to be passed to `split`."""
     consumer._fetcher.PartitionRecords = _PartitionRecords
+
+
+def poll_batches(consumer: Any, timeout_ms: int, most: int) -> dict[tuple[str, int], list[Any]]:
+    """As `consumer.poll`, but without fetching ahead: that would leave each round with the last round's news."""
+    return consumer._fetcher.fetched_records(most)[0] or consumer.poll(timeout_ms, most)
 
 
 def split(topic: str, partition: int, records: Sequence[Any], first_offset: int) -> MessageBatch:

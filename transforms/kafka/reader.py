@@ -11,7 +11,7 @@ from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError
 from stagewatch.charts.errors import InputError
 from stagewatch.transforms.alignment.stream import NEVER, Source
 from stagewatch.transforms.kafka import clients
-from stagewatch.transforms.kafka.batches import keep_batches_whole, split
+from stagewatch.transforms.kafka.batches import keep_batches_whole, poll_batches, split
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.survey import MISSING, Survey
 from stagewatch.transforms.line_watch import wall_clock
@@ -34,7 +34,6 @@ class Reader:
         self._assigned: set[Source] = set()
         self._goals: dict[Source, tuple[int, int]] = {}  # an end offset, and when it was one
         self._most_batches = 50
-        self._fetched_at = time.monotonic()
         self._survey: Survey | None = None
         self._doubted_at: int | None = NEVER  # offsets may be out of range, until a survey after this says
         self.offsets, self.topics = dict(offsets), dict(topics)
@@ -65,7 +64,7 @@ class Reader:
             return []
         try:
             self._prepare(paused)
-            polled = self._fetch()
+            polled = poll_batches(self._consumer, _POLL_MS, self._most_batches)
             batches = [split(*source, records, self.offsets[source]) for source, records in polled.items()]
             self.trouble.clear()
         except (OffsetOutOfRangeError, LogTruncationError) as error:
@@ -89,16 +88,6 @@ class Reader:
         if self._consumer:
             self._consumer.close(autocommit=False, timeout_ms=1000)
         self._consumer, self._assigned = None, set()
-
-    def _fetch(self) -> dict[Source, list[Any]]:
-        """What the client fetched ahead is as old as the last round was long, so add what has come since."""
-        polled = self._consumer.poll(0, self._most_batches)
-        if (room := self._most_batches - sum(map(len, polled.values()))) > 0:
-            age_ms = 1000 * (time.monotonic() - self._fetched_at)
-            for source, records in self._consumer.poll(min(_POLL_MS, age_ms / 4) if polled else _POLL_MS, room).items():
-                polled.setdefault(source, []).extend(records)
-        self._fetched_at = time.monotonic()
-        return polled
 
     def _follow_topic(self, topic: str, identity: str, survey: Survey) -> Iterator[Reject]:
         known = self.topics.get(topic)
