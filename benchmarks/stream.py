@@ -32,7 +32,7 @@ CLOSED_BY = 2  # a step closes when each stage's reading of this many steps late
 
 def bare_rate(broker, load, count):
     """Messages a second of a loop that only parses them, with the native checksum and the job's fetch sizes."""
-    sizes = {"fetch_max_bytes": 32 << 20, "max_partition_fetch_bytes": 4 << 20}
+    sizes = {"fetch_max_bytes": 16 << 20, "max_partition_fetch_bytes": 4 << 20}
     with listen(broker, *load.topics, metrics_enabled=False, **sizes) as consumer:
         start, left = time.perf_counter(), count
         while left > 0:

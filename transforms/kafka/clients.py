@@ -80,7 +80,7 @@ def consumer(connection: Connection) -> Any:
         allow_auto_create_topics=False,
         isolation_level="read_committed",
         fetch_max_wait_ms=100,
-        fetch_max_bytes=32 << 20,
+        fetch_max_bytes=16 << 20,
         max_partition_fetch_bytes=4 << 20,
         metrics_enabled=False,
     )
