@@ -3,10 +3,12 @@
 import logging
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
 from stagewatch.charts.errors import InputError
+from stagewatch.charts.wording import plain
 from stagewatch.pipeline.commands.backtest import backtest
 from stagewatch.pipeline.commands.check import check
 from stagewatch.pipeline.commands.demo import demo
@@ -29,6 +31,23 @@ for _command in (demo, init, check, simulate, fit, backtest, replay, run, design
     app.command()(_command)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("stagewatch", version("stagewatch"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     # Beam warns on import where Google's optional libraries are absent.
     logging.getLogger().addFilter(lambda record: "apitools not found" not in record.getMessage())
@@ -37,7 +56,5 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        from stagewatch.pipeline.terminal import plain
-
         print("error:", "\n".join(map(plain, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2)

@@ -7,7 +7,7 @@ from stagewatch.charts.arrays import Steps
 from stagewatch.charts.errors import InputError
 from stagewatch.charts.layout import DEFAULT_LINE
 from stagewatch.charts.model import PlantModel
-from stagewatch.pipeline.terminal import counted, listed
+from stagewatch.charts.wording import counted, listed
 from stagewatch.transforms.archives.read import Archive
 
 UNKNOWN_LINE = "on a line that the model does not know"
@@ -52,6 +52,4 @@ def _known_steps(archive: Archive, model: PlantModel, progress: Callable[[float]
         for line in unknown:
             archive.tally.reject(UNKNOWN_LINE, files, None, text=line)
     if not used:
-        raise InputError(
-            " ".join([f"{files}: there is no reading to monitor.", *map(str.strip, archive.tally.lines())])
-        )
+        raise InputError(f"{files}: there is no reading to monitor. {archive.tally.in_one_line()}")

@@ -16,6 +16,7 @@ from plotly.offline import get_plotlyjs
 
 from stagewatch.charts.model import PlantModel
 from stagewatch.charts.times import parse_instant
+from stagewatch.charts.wording import listed
 from stagewatch.pipeline import terminal
 from stagewatch.pipeline.backtest import sentences
 from stagewatch.pipeline.backtest.episodes import SETTLING_STEPS
@@ -24,7 +25,7 @@ from stagewatch.pipeline.report import flow, overview, payload
 from stagewatch.pipeline.report.gather import DAY_MS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
 from stagewatch.transforms.archives.tally import Tally
 
-_SCRIPTS = ("common.js", "timeline.js", "episode.js", "tables.js")
+_SCRIPTS = ("common.js", "timeline.js", "marks.js", "episode.js", "tables.js")
 _MOST_BYTES = 9_900_000
 _MOST_LINES = 1000
 _MOST_LABELS = 500
@@ -84,7 +85,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {
         "clock": terminal.clock,
-        "listed": terminal.listed,
+        "listed": listed,
         "number": "{:,}".format,
         "outcome": sentences.outcome,
         "percent": sentences.percent,
@@ -110,7 +111,7 @@ def _data(gathered: Gatherer, summary: Summary, faults: list[LabelResult]) -> di
         "lineCount": len(summary.lines),
         "timelines": list(_timelines(gathered, summary)),
         "judged": summary.labels is not None,
-        "labels": [(f.line, parse_instant(f.start), parse_instant(f.end), f.stages) for f in faults],
+        "labels": [(f.line, parse_instant(f.start), parse_instant(f.end), f.stages, f.outcome) for f in faults],
         "episodes": list(map(Raw, rows.values())),
         "details": {name: Raw(detail) for name, detail in gathered.details.ranked().items() if name in rows},
         "load": _load(gathered, summary),

@@ -74,6 +74,32 @@ def test_the_verdict_is_on_top_and_the_plots_draw(page):
     assert page.locator("#quality tbody tr").count() == 6
 
 
+def test_only_the_blamed_stage_is_coloured_and_its_neighbours_are_echoes(page):
+    heat = page.evaluate("document.getElementById('heat').data[0]")
+    during = np.searchsorted(heat["x"], "2026-01-01 00:26:00")  # the bias in the middle stage
+    assert [row[during] > 0 for row in heat["z"]] == [False, True, False]
+    assert heat["text"][2][during].endswith("the limit, but another stage is blamed")
+    assert page.is_visible("#key-echo")
+
+
+def test_the_heat_map_and_the_stages_say_what_went_wrong(page):
+    assert sorted(page.locator("#heat .annotation-text").all_text_contents()) == [
+        f"{SENSOR[:23]}… sensor bias",
+        "C2 stuck",
+        "false alarm, A1 process shift",
+        "missed",
+    ]
+    assert page.locator(".stage span").all_text_contents() == ["A1 process shift", f"{SENSOR} sensor bias", "C2 stuck"]
+
+
+def test_a_second_fault_within_an_episode_is_no_echo(browser, site):
+    faults = [Fault("process_shift", "A1", 500, 600, 4), Fault("process_shift", "C2", 800, 300, 6)]
+    with opened(browser, site.backtest("two", site.steps(faults=faults)) / "report.html") as page:
+        heat = page.evaluate("document.getElementById('heat').data[0]")
+        during = np.searchsorted(heat["x"], "2026-01-01 00:16:00")
+        assert [row[during] > 0 for row in heat["z"]] == [True, False, True]
+
+
 def test_the_strongest_episode_is_open_with_its_evidence(site, page):
     assert page.text_content("#episode-title") == f"Episode 2: sensor bias in {STAGE}"
     readings, signature = (plotted(page, "#episode .plot", name) for name in ("reading", "fitted signature"))
@@ -173,6 +199,25 @@ def test_a_plant_of_one_stage_shows_where_by_sensor(browser, tmp_path):
     site = Site(tmp_path, [{"name": "all", "sensors": [sensor for stage in STAGES for sensor in stage["sensors"]]}])
     with opened(browser, site.backtest("one", site.steps(faults=FAULTS[::2])) / "report.html") as page:
         assert rows(page) == ["all", "A1", "C2"]
+
+
+def test_every_stage_of_a_long_plant_is_in_view(browser, tmp_path):
+    site = Site(tmp_path, [{"name": f"stage {k}", "sensors": [f"S{k}"]} for k in range(13)])
+    with opened(browser, site.backtest("long", site.steps(count=100)) / "report.html") as page:
+        frame, boxes = (
+            page.locator(".flow").bounding_box(),
+            [box.bounding_box() for box in page.locator(".stage").all()],
+        )
+        corners = [(box["y"], box["x"]) for box in boxes]
+        assert corners == sorted(set(corners)) and len(corners) == 13
+        for start, size in ("x", "width"), ("y", "height"):
+            assert max(box[start] + box[size] for box in boxes) <= frame[start] + frame[size]
+
+
+def test_quiet_lines_do_not_bury_the_one_with_an_alarm(browser, site):
+    lines = [site.steps(f"n{n}", 200, [Fault("spike", "A1", 100, 1, 20)] * (n == 44), seed=n) for n in range(45)]
+    with opened(browser, site.backtest("quiet lines", *lines) / "report.html") as page:
+        assert rows(page) == ["n44"]
 
 
 def test_many_lines_and_episodes_stay_small_and_usable(browser, site, monkeypatch):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from stagewatch.charts.errors import InputError
+from stagewatch.charts.wording import listed
 from stagewatch.transforms.archives.formats.delimited import DelimitedSource
 from stagewatch.transforms.archives.formats.parquet import ParquetSource
 from stagewatch.transforms.archives.formats.source import Source
 from stagewatch.transforms.archives.formats.workbook import copy_sheets
-from stagewatch.transforms.archives.names import listed
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.archives.tally import Tally
 from stagewatch.transforms.storage import find_files, is_remote, open_binary
