@@ -10,7 +10,7 @@ from stagewatch.charts.arrays import Ints
 from stagewatch.charts.compiled import kernel
 from stagewatch.charts.layout import default_max_silence
 from stagewatch.charts.times import format_instant, nearest_step, roughly
-from stagewatch.transforms.alignment.pending import Pending
+from stagewatch.transforms.alignment.pending import Pending, compiled_nearest_step
 from stagewatch.transforms.records import Readings, Reject
 from stagewatch.transforms.settings import Alignment
 
@@ -20,7 +20,7 @@ _DAY = 86_400_000
 _WITNESSES = 2  # so that no single stamp can condemn a good one
 _MAX_DOUBTED = 10_000
 
-_nearest_step = kernel(nearest_step)
+Source = tuple[str, int]  # a topic and a partition
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,11 @@ class Stream(msgspec.Struct, array_like=True):
     to_report: bool = False
     doubted: list[Row] = []
 
+    @property
+    def source(self) -> Source | str | None:
+        """Its partition; or its stage, which may turn up on any, if that has sent nothing."""
+        return self.stage if self.partition == UNSEEN else (self.topic, self.partition)
+
 
 class Gate:
     """Admits one stream's readings to `pending`, or rejects them.
@@ -86,20 +91,18 @@ class Gate:
 
     def admit(self, block: Readings, closed: int, now: int, rejects: list[Reject]) -> None:
         stream, timing = self.stream, self._timing
-        times, values = np.ascontiguousarray(block.times, np.int64), np.ascontiguousarray(block.values, np.float64)
-        row = 0
-        while row < len(times):
+        offsets, times, values = block.offsets, block.times, block.values
+        while len(times):
+            run = 0
             if not stream.doubted:
-                end, reached = _plain_run(
-                    times, row, stream.reached, closed, timing.period, timing.lateness, timing.jump
-                )
-                if end > row:
-                    self._pending.append(times[row:end], values[row:end], self._rank, self._start)
-                    self._reach(reached, now)
-                if (row := end) == len(times):
-                    break
-            self._offer(Row(int(times[row]), int(block.offsets[row]), values[row].tobytes()), closed, now, rejects)
-            row += 1
+                run, reached = _plain_run(times, stream.reached, closed, timing.period, timing.lateness, timing.jump)
+                self._reach(reached, now)
+                if run == len(times):
+                    self._pending.append(times, values, self._rank, self._start)
+                    return
+                self._pending.append(times[:run], values[:run], self._rank, self._start)
+            self._offer(Row(int(times[run]), int(offsets[run]), values[run].tobytes()), closed, now, rejects)
+            offsets, times, values = offsets[run + 1 :], times[run + 1 :], values[run + 1 :]
 
     def vouch(self, until: int) -> None:
         """Take the doubted readings up to an instant that the line has reached without this stream."""
@@ -192,15 +195,11 @@ class Gate:
 
 
 @kernel
-def _plain_run(
-    times: Ints, row: int, reached: int, closed: int, period: int, lateness: int, jump: int
-) -> tuple[int, int]:
-    """Go on from `row` while readings are neither late nor far off. Returns the first other row, and `reached`."""
-    while row < len(times):
-        time = times[row]
-        late = time < closed or _nearest_step(time, period) < _nearest_step(reached - lateness, period)
-        if late or time > reached + jump:
-            break
+def _plain_run(times: Ints, reached: int, closed: int, period: int, lateness: int, jump: int) -> tuple[int, int]:
+    """How many of the first readings are neither late nor far off, and `reached` after them."""
+    for row, time in enumerate(times):
+        late = compiled_nearest_step(time, period) < compiled_nearest_step(reached - lateness, period)
+        if late or not closed <= time <= reached + jump:
+            return row, reached
         reached = max(reached, time)
-        row += 1
-    return row, reached
+    return len(times), reached

@@ -9,10 +9,9 @@ from kafka import TopicPartition
 from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError
 
 from stagewatch.charts.errors import InputError
-from stagewatch.transforms.alignment.aligner import Source
-from stagewatch.transforms.alignment.stream import NEVER
+from stagewatch.transforms.alignment.stream import NEVER, Source
 from stagewatch.transforms.kafka import clients
-from stagewatch.transforms.kafka.batches import keep_batches_whole, split
+from stagewatch.transforms.kafka.batches import keep_batches_whole, poll_batches, split
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.survey import MISSING, Survey
 from stagewatch.transforms.line_watch import wall_clock
@@ -65,8 +64,8 @@ class Reader:
             return []
         try:
             self._prepare(paused)
-            polled = self._consumer.poll(_POLL_MS, self._most_batches)
-            batches = [split(key.topic, key.partition, records, self.offsets[key]) for key, records in polled.items()]
+            polled = poll_batches(self._consumer, _POLL_MS, self._most_batches)
+            batches = [split(*source, records, self.offsets[source]) for source, records in polled.items()]
             self.trouble.clear()
         except (OffsetOutOfRangeError, LogTruncationError) as error:
             log.warning("a partition no longer holds the offset that is next: %s", clients.describe(error))
