@@ -92,8 +92,10 @@ class _Reading:
         strays = Strays(self.period)
         for table in self.tables:  # nothing can be monitored until the last row is in
             table.source.on_all_cores = True
-        with closing(Sorter(2 if narrow else len(self.sensors))) as sorter:
-            for part in self._parts(lambda table: table.read(narrow, self.tally), strays):
+        # Nothing can be monitored until all is sorted, so reading and sorting take a thread each.
+        parts = prefetched(self._parts(lambda table: table.read(narrow, self.tally), strays))
+        with closing(Sorter(2 if narrow else len(self.sensors))) as sorter, closing(parts):
+            for part in parts:
                 sorter.add(part.rows)
                 yield _SORTING_SHARE * part.fraction, []
             self._refuse_if_unusable(sorter.rows)
@@ -115,7 +117,9 @@ class _Reading:
                     blocks, reported = [], done
             yield 1.0, blocks
 
-    def _parts(self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None) -> Iterator[Part]:
+    def _parts(
+        self, read: Callable[[Table], Iterator[Part]], strays: Strays | None = None
+    ) -> Generator[Part, None, None]:
         """Every table's parts, with `fraction` taken over all tables. Their times are shown to `strays`."""
         total, done = max(sum(table.source.size for table in self.tables), 1), 0
         for index, table in enumerate(self.tables):
