@@ -1,15 +1,13 @@
 """The cost of backtests, fits and start-up, each as a ratio taken in this run. Prints Markdown.
 
-    python benchmarks/speed.py [WORD ...]
-
-With words, only the rows whose names hold one of them. It exits with 1 if a ratio misses its target.
+It exits with 1 if a ratio misses its target.
 """
 
 import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import apache_beam as beam
@@ -29,20 +27,23 @@ SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
 WIDTH, ROWS, FIRST = 5, 2_000_000, 1_700_000_000
 FAULT_STEPS = 1000
+READINGS = ROWS * 10 * WIDTH  # in each large archive; the small ones have a tenth
+CASES = {"plain": (10, 1, False), "wide": (100, 1, False), "lines": (10, 1000, False), "alarms": (10, 1, True)}
 # A child starts with its parent's peak memory, so a small parent stands in between.
 PEAK = """import resource, subprocess, sys
 status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).returncode
 print(status, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
-def fastest(action, repeats=3):
-    """The seconds and the result of the fastest run."""
-    runs = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = action()
-        runs.append((time.perf_counter() - start, result))
-    return min(runs, key=lambda run: run[0])
+def race(actions, rounds):
+    """{name: (seconds, result)} of each action's fastest run. They take turns, since a machine's speed drifts."""
+    runs = {name: [] for name in actions}
+    for _ in range(rounds):
+        for name, action in actions.items():
+            start = time.perf_counter()
+            result = action()
+            runs[name].append((time.perf_counter() - start, result))
+    return {name: min(found, key=lambda run: run[0]) for name, found in runs.items()}
 
 
 def peak_memory(*arguments):
@@ -59,7 +60,6 @@ def plant(stages):
     return path
 
 
-@cache
 def archive(stages, rows, lines=1, faulty=False, seed=1):
     """Readings to four decimals. Lines take turns row by row; each is a stretch of one long run."""
     layout = load_plant(str(plant(stages))).layout
@@ -77,104 +77,79 @@ def archive(stages, rows, lines=1, faulty=False, seed=1):
     return path
 
 
-@cache
-def fitted(stages, rows):
-    """The seconds that the fit takes, and its model."""
-    history, model = archive(stages, rows, seed=0), FOLDER / f"{stages}-{rows}.model"
-    return fastest(lambda: peak_memory("fit", plant(stages), history, "--model", model), 2)[0], model
+def fit(stages, history, model):
+    return peak_memory("fit", plant(stages), history, "--model", FOLDER / model)
 
 
-@cache
-def backtest(stages, rows, lines=1, faulty=False):
-    """Its seconds and its peak memory."""
-    data, model = archive(stages, rows, lines, faulty), fitted(stages, ROWS // stages)[1]
-    return fastest(
-        lambda: peak_memory("backtest", plant(stages), data, "--model", model, "--out", FOLDER / "out", "--no-report")
-    )
+def backtest(stages, data):
+    options = "--model", FOLDER / f"{stages}.model", "--out", FOLDER / "out", "--no-report"
+    return peak_memory("backtest", plant(stages), data, *options)
 
 
-def cost(stages=10, lines=1, faulty=False):
-    """Seconds a reading, start-up aside: from the difference between 100 million readings and a tenth of them."""
-    rows = ROWS * 10 // stages
-    large, small = backtest(stages, rows, lines, faulty)[0], backtest(stages, rows // 10, lines, faulty)[0]
-    return (large - small) / (0.9 * rows * stages * WIDTH)
+def bare_read(data):
+    file = pq.ParquetFile(data)
+    for batch in file.iter_batches(columns=file.schema.names[1:], use_threads=False):
+        np.column_stack([column.to_numpy() for column in batch.columns])
 
 
-def bare_read():
-    def read():
-        file = pq.ParquetFile(archive(10, ROWS, 1, False))
-        for batch in file.iter_batches(columns=file.schema.names[1:], use_threads=False):
-            np.column_stack([column.to_numpy() for column in batch.columns])
+def beam_zscore(count):
+    def rows(_):
+        return ((i % 50, beam.Row(x=float(i % 7))) for i in range(count))
 
-    return fastest(read)[0] / (ROWS * 10 * WIDTH)
-
-
-def beam_zscore():
-    def detect(count):
-        def rows(_):
-            return ((i % 50, beam.Row(x=float(i % 7))) for i in range(count))
-
-        with beam.Pipeline(runner=FnApiRunner()) as pipeline:
-            readings = pipeline | beam.Impulse() | beam.FlatMap(rows).with_output_types(tuple[int, beam.Row])
-            readings | AnomalyDetection(ZScore(features=["x"]))
-
-    return (fastest(lambda: detect(11_000))[0] - fastest(lambda: detect(1000))[0]) / 10_000
+    with beam.Pipeline(runner=FnApiRunner()) as pipeline:
+        readings = pipeline | beam.Impulse() | beam.FlatMap(rows).with_output_types(tuple[int, beam.Row])
+        readings | AnomalyDetection(ZScore(features=["x"]))
 
 
-def start_up(*arguments, status=0):
-    """Against an empty typer program."""
-    empty = FOLDER / "empty.py"
-    empty.write_text("import typer\ntyper.run(lambda: None)\n")
-
-    def seconds(*command, status=0):
-        taken, done = fastest(lambda: subprocess.run(command, capture_output=True), 15)
-        assert done.returncode == status, done.stderr
-        return taken
-
-    return seconds(COMMAND, *arguments, status=status) / seconds(sys.executable, empty, "--help")
+def start_up():
+    """The seconds of an empty typer program's help, of ours, and of an error in the plant file."""
+    (empty := FOLDER / "empty.py").write_text("import typer\ntyper.run(lambda: None)\n")
+    (wrong := FOLDER / "wrong.yaml").write_text(plant(10).read_text().replace("sensors", "sensor", 1))
+    commands = (sys.executable, empty, "--help"), (COMMAND, "--help"), (COMMAND, "fit", wrong, "x.csv", "--model", "x")
+    runs = race({command: partial(subprocess.run, command, capture_output=True) for command in commands}, 15).values()
+    assert [done.returncode for _, done in runs] == [0, 0, 2]
+    return [seconds for seconds, _ in runs]
 
 
-def wrong_plant_file():
-    (path := FOLDER / "wrong.yaml").write_text(plant(10).read_text().replace("sensors", "sensor", 1))
-    return start_up("fit", path, "history.csv", "--model", "plant.model", status=2)
-
-
-# name: (the ratio, its target, whether the target is a floor)
-RATIOS = {
-    "backtest of 50 sensors, against a bare read": (lambda: cost() / bare_read(), 6, False),
-    "readings a second, against Beam's `ZScore`": (lambda: beam_zscore() / cost(), 500, True),
-    "memory at ten times the archive": (
-        lambda: backtest(10, ROWS, 1, False)[1] / backtest(10, ROWS // 10, 1, False)[1],
-        1.25,
-        False,
-    ),
-    "500 sensors in 100 stages, cost a reading": (lambda: cost(stages=100) / cost(), 2, False),
-    "1,000 interleaved lines, cost a reading": (lambda: cost(lines=1000) / cost(), 2, False),
-    "in alarm half the time, cost a reading": (lambda: cost(faulty=True) / cost(), 2, False),
-    "`fit` on 200,000 steps, against their backtest": (
-        lambda: fitted(10, ROWS // 10)[0] / backtest(10, ROWS // 10, 1, False)[0],
-        20,
-        False,
-    ),
-    "`fit` at ten times the rows": (lambda: fitted(10, ROWS)[0] / fitted(10, ROWS // 10)[0], 10, False),
-    "`--help`, against an empty typer program": (lambda: start_up("--help"), 2, False),
-    "an error in the plant file, against the same": (wrong_plant_file, 2, False),
-}
+def measure():
+    """Rows of (what, ratio, least, most), and the backtest's readings a second."""
+    for stages in (10, 100):
+        fit(stages, archive(stages, ROWS // stages, seed=0), f"{stages}.model")
+    files = {
+        (case, size): archive(stages, ROWS * size // stages, lines, faulty)
+        for case, (stages, lines, faulty) in CASES.items()
+        for size in (1, 10)
+    }
+    actions = {key: partial(backtest, CASES[key[0]][0], data) for key, data in files.items()}
+    actions |= {"read": partial(bare_read, files["plain", 10])}
+    runs = race(actions | {("zscore", count): partial(beam_zscore, count) for count in (1000, 11_000)}, 4)
+    fits = race({("fit", size): partial(fit, 10, files["plain", size], "timed.model") for size in (1, 10)}, 2)
+    seconds = {name: taken for name, (taken, _) in (runs | fits).items()}
+    cost = {case: (seconds[case, 10] - seconds[case, 1]) / (0.9 * READINGS) for case in CASES}
+    plain, zscore = cost["plain"], (seconds["zscore", 11_000] - seconds["zscore", 1000]) / 10_000
+    empty, helping, refusing = start_up()
+    return [
+        ("backtest of 50 sensors, against a bare read", plain * READINGS / seconds["read"], 0, 6),
+        ("its readings a second, against Beam's `ZScore`", zscore / plain, 500, np.inf),
+        ("memory at ten times the archive", runs["plain", 10][1] / runs["plain", 1][1], 0, 1.25),
+        ("500 sensors in 100 stages, cost a reading", cost["wide"] / plain, 0, 2),
+        ("1,000 interleaved lines, cost a reading", cost["lines"] / plain, 0, 2),
+        ("in alarm half the time, cost a reading", cost["alarms"] / plain, 0, 2),
+        ("`fit` on 200,000 steps, against their backtest", seconds["fit", 1] / seconds["plain", 1], 0, 20),
+        ("`fit` at ten times the rows", seconds["fit", 10] / seconds["fit", 1], 0, 10),
+        ("`--help`, against an empty typer program", helping / empty, 0, 2),
+        ("an error in the plant file, against the same", refusing / empty, 0, 2),
+    ], 1 / plain
 
 
 def main():
-    print("| what | ratio | target |\n| --- | ---: | ---: |")
-    missed = False
     with SCRATCH:
-        for name, (measure, target, floor) in RATIOS.items():
-            if not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
-                ratio = measure()
-                missed |= ratio < target if floor else ratio > target
-                shown = f"{ratio:,.0f}" if ratio > 100 else f"{ratio:.2f}"
-                print(f"| {name} | {shown} | at {'least' if floor else 'most'} {target} |", flush=True)
-        if not sys.argv[1:]:
-            print(f"\nThe backtest takes {1e-6 / cost():.0f} million readings a second.")
-    sys.exit(missed)
+        rows, rate = measure()
+    print("| what | ratio | target |\n| --- | ---: | ---: |")
+    for what, ratio, least, most in rows:
+        print(f"| {what} | {ratio:,.{0 if least else 2}f} | at {f'least {least}' if least else f'most {most}'} |")
+    print(f"\nThe backtest takes {rate / 1e6:.0f} million readings a second.")
+    sys.exit(not all(least <= ratio <= most for _, ratio, least, most in rows))
 
 
 if __name__ == "__main__":
