@@ -138,7 +138,8 @@ def measure(broker, folder, lines):
 
 
 def main():
-    print("| lines | messages a second | bare loop | ratio | live load | median latency | p99 | alarms timed | memory |")
+    print("| lines | messages a second | bare loop | ratio ", end="")
+    print("| live load | median latency | p99 | alarms timed | memory |")
     print("| ---: " * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch, Broker(Path(scratch, "kafka")) as broker:
         sizes = sys.argv[1:] or ("1", "100", "1000")
