@@ -15,7 +15,7 @@ from stagewatch.charts.monitor.clearing import wait_for_quiet
 from stagewatch.charts.monitor.records import Records, cleared
 
 _LOOKS = (2, 5, 10, 20, 40)  # steps after a cause is first named at which the diagnosis is revised
-_ROUTINE_LOOK = 80  # and then, steps between looks
+_ROUTINE_LOOKS = 80, 240  # and then, the steps between looks: half of those since the last record, within these
 _SURGE = 1.6  # a stage's score that rises by this factor gets a look at once: a further fault may have begun
 _SURGE_SPACING = 3
 _FREE_UPDATES = 6
@@ -114,7 +114,6 @@ class Episodes:
         marks = np.fmax(_SURGE * block.stage_scores[:, :, t], self._model.limits[:, None])
         episode.marks = (np.maximum(marks, episode.marks) if row < episode.due else marks).tolist()
         episode.looked = row
-        episode.due = next((episode.anchor + age for age in _LOOKS if episode.anchor + age > row), row + _ROUTINE_LOOK)
 
         first = episode.causes[0]
         doubted = first.rival.variable if first.rival and first.rival.margin < CLOSE_CALL else -1
@@ -126,6 +125,8 @@ class Episodes:
             episode.record = self._records.process(episode.raised, step, episode.causes, charts)
             episode.doubted, episode.told, episode.updates = doubted, row, episode.updates + 1
             yield step, episode.record
+        routine = row + min(max((row - episode.told) // 2, _ROUTINE_LOOKS[0]), _ROUTINE_LOOKS[1])
+        episode.due = next((episode.anchor + age for age in _LOOKS if episode.anchor + age > row), routine)
 
     def _may_update(self, episode: Episode, last: Alarm, row: int) -> bool:
         """An upset that keeps changing is told less and less often, unless it reaches a further stage."""
