@@ -94,6 +94,9 @@ def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[C
 
     earlier = {cause.variable: cause for cause in before if not cause.settled}
     found = []
+    if not settled and (faded := _faded(before, terms[0].z)):
+        by_variable = {j: own for j, own in by_variable.items() if j in earlier or own[0].z > model.bar}
+        found = [] if faded.variable in by_variable else [faded]
     for variable, (term, *rest) in by_variable.items():
         old = earlier.get(variable)
         if old and term.z < 0.9 * old.z:  # the fault has passed, and what is left of it would only blur the picture
@@ -116,6 +119,8 @@ def by_step_down(model: "LineModel", look: Look, before: list[Cause]) -> list[Ca
     residuals = np.where(present, np.where(present, look.weighted, 0) @ reference.correlation, np.nan)
     found = step_down(residuals, reference)
     causes = {cause.variable: cause for cause in before if look.row - cause.named > SETTLING_STEPS}
+    if not causes and (faded := _faded(before, max(found.statistics, default=0) ** 0.5)):
+        causes[faded.variable] = faded
     named = {cause.variable: cause.named for cause in before}
     for variable, size, statistic in zip(found.variables, found.shifts, found.statistics, strict=True):
         term = Term(int(variable), PROCESS, WINDOW - 1 - int(found.onset), float(size), float(statistic) ** 0.5)
@@ -129,6 +134,11 @@ def persists(model: "LineModel", look: Look, causes: list[Cause]) -> bool:
     """Whether the first cause still shows, though too faintly for the charts, or cannot be checked for lack of data."""
     cause = causes[0]
     return cause.kind != SPIKE and recent_z(model, look.weighted, cause.term(look.row), SETTLING_STEPS) > _STILL_THERE
+
+
+def _faded(before: list[Cause], z: float) -> Cause | None:
+    """The strongest earlier cause, if it beats this look's best `z`. It stays, or noise would replace a brief fault."""
+    return max((cause for cause in before if cause.z > z), key=lambda cause: cause.z, default=None)
 
 
 def _new_cause(look: Look, term: Term, shift: float) -> Cause:

@@ -70,6 +70,15 @@ def test_a_long_faint_fault_does_not_chatter():
     assert len(episode) < 12
 
 
+@pytest.mark.parametrize("diagnosis", ["signatures", "step_down"])
+def test_a_brief_faint_fault_keeps_its_sensor_after_it_has_passed(diagnosis):
+    model = fitted(simulate(LAYOUT, 8000), diagnosis=diagnosis)
+    faults = [Fault("process_shift", "heat", start, 12, 1.7) for start in range(ONSET, 30_000, 300)]
+    found = episodes(watch(simulate(LAYOUT, 30_000, faults, seed=1), model))
+    assert len(found) > 30
+    assert {alarm.variables[0].name for episode in found for alarm in episode} == {"heat"}
+
+
 def looped(steps, seed, shift=0.0):
     """The kiln amplifies the mill's feed, and the cooler recycles into the mill. `shift` enters the kiln's heat."""
     noise, x = np.random.default_rng(seed).normal(size=(steps, 6)), np.zeros((steps, 6))
