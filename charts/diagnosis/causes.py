@@ -9,6 +9,7 @@ from stagewatch.charts.alarms import Fault
 from stagewatch.charts.arrays import Floats, Ints
 from stagewatch.charts.diagnosis.pursuit import VARIANCE, WINDOW, Term, explain, recent_z
 from stagewatch.charts.diagnosis.step_down import step_down
+from stagewatch.charts.diagnosis.unread import blind_spot, is_echo
 from stagewatch.charts.models.tails import expansion
 from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, PROCESS, RAMP, SPIKE, course, footprint
 
@@ -20,6 +21,7 @@ SETTLING_STEPS = 40  # after this long, a cause's kind and onset stand
 CLOSE_CALL = 2 * np.log(10)  # a rival within odds of ten to one is mentioned
 MOST_CAUSES = 8
 _GROWTH = 1.6  # a settled step that has crept to this multiple of its size is a drift
+_SWUNG_BACK = 0.75  # of a settled move, in the other direction
 _STILL_THERE = 2.5  # z, over the last `SETTLING_STEPS`
 _CLEAR, _OBVIOUS = 1.25, 3  # times the bar; an obvious cause settles sooner, before its effects can bury it
 
@@ -47,7 +49,8 @@ class Rival(msgspec.Struct, frozen=True):
 class Cause(msgspec.Struct):
     """`size` multiplies the signature, and `shift` is how far the variable has moved, in units of its residual.
 
-    `onset` is a step; `began` and `named` are the rows of the onset and of the look that first found this cause.
+    `onset` is a step. `began`, `named` and `seen` are the rows of the onset, and of the looks that first found this
+    cause and last sized it. `became`: what a settled cause has since turned out to be.
     """
 
     variable: int
@@ -55,17 +58,18 @@ class Cause(msgspec.Struct):
     onset: int
     began: int
     named: int
+    seen: int
     size: float
     shift: float
     z: float
     rival: Rival | None = None
     settled: bool = False
-    creeping: bool = False
+    became: Fault | None = None
     first_size: float = 0.0
 
     @property
     def fault(self) -> Fault:
-        return "drift" if self.creeping else FAULTS[self.kind]
+        return self.became or FAULTS[self.kind]
 
     @property
     def shown(self) -> tuple[float, float]:
@@ -90,7 +94,9 @@ def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[C
     for term in terms:
         by_variable.setdefault(term.variable, []).append(term)
     for cause in settled:
-        _resize(model, look, cause, by_variable.pop(cause.variable))
+        own = by_variable.pop(cause.variable)
+        if _heard_again(look, cause):
+            _resize(model, look, cause, own)
 
     earlier = {cause.variable: cause for cause in before if not cause.settled}
     found = []
@@ -99,15 +105,20 @@ def by_signatures(model: "LineModel", look: Look, before: list[Cause]) -> list[C
         found = [] if faded.variable in by_variable else [faded]
     for variable, (term, *rest) in by_variable.items():
         old = earlier.get(variable)
-        if old and term.z < 0.9 * old.z:  # the fault has passed, and what is left of it would only blur the picture
+        cause = _new_cause(look, term, _shift(model, look, [term, *rest]))
+        if old and (_has_passed(old, cause, [term, *rest]) or not _heard_again(look, old)):
             found.append(old)
             continue
-        cause = _new_cause(look, term, _shift(model, look, [term, *rest]))
         if old:
             cause.named = old.named
             if cause.began > old.named:  # a later swing of the same fault fits better, but is not its onset
                 cause.onset = old.onset
-        cause.rival = _rival(term, rivals) if term is terms[len(settled)] else None
+        elif is_echo(model, look.weighted, term, [other.variable for other in before]):
+            continue
+        if (hidden := blind_spot(model, look.weighted[-look.row - 1 :], term)) is not None:
+            cause.rival = Rival(hidden, PROCESS, 0.0)
+        elif term is terms[len(settled)]:
+            cause.rival = _rival(term, rivals)
         found.append(cause)
     return _ranked(model, [*settled, *found] or before)
 
@@ -141,9 +152,24 @@ def _faded(before: list[Cause], z: float) -> Cause | None:
     return max((cause for cause in before if cause.z > z), key=lambda cause: cause.z, default=None)
 
 
+def _heard_again(look: Look, cause: Cause) -> bool:
+    """A sensor that has frozen at its faulty value, or gone silent, tells nothing new. It must not pass for a spike."""
+    return bool(np.isfinite(look.weighted[max(WINDOW - (look.row - cause.seen), 0) :, cause.variable]).any())
+
+
+def _has_passed(old: Cause, new: Cause, terms: list[Term]) -> bool:
+    """Whether a fault has faded, or been undone by a later step. What is left of it would only blur the picture."""
+    if new.z < 0.9 * old.z:
+        return True
+    if {old.kind, new.kind} & {SPIKE, VARIANCE} or abs(new.shift) > 1.5 * abs(old.shift):
+        return False
+    return any(term.size * old.size < 0 and new.named - term.age > old.named for term in terms)
+
+
 def _new_cause(look: Look, term: Term, shift: float) -> Cause:
     onset, began = int(look.steps[-1 - min(term.age, look.row)]), look.row - min(term.age, look.row)
-    return Cause(term.variable, term.kind, onset, began, look.row, term.size, shift, term.z, first_size=term.size)
+    rows = began, look.row, look.row
+    return Cause(term.variable, term.kind, onset, *rows, term.size, shift, term.z, first_size=term.size)
 
 
 def _shift(model: "LineModel", look: Look, terms: list[Term]) -> float:
@@ -177,17 +203,35 @@ def _movement(model: "LineModel", term: Term) -> float:
 def _resize(model: "LineModel", look: Look, cause: Cause, terms: list[Term]) -> None:
     """A settled cause keeps the largest shift that it has shown, so that its end does not rewrite its story."""
     shift = _shift(model, look, [term for term in terms if term.kind != SPIKE] or terms)
-    if cause.kind == SPIKE and len(terms) > 1 and terms[1].kind != SPIKE:  # the variable has gone on to fail for good
+    cause.seen = look.row
+    if cause.became == "variance":
+        cause.shift = max(cause.shift, abs(shift) / 2**0.5)
+    elif swing := _swing(model, look, cause, terms, shift):
+        cause.became, cause.shift, cause.rival = "variance", swing, None
+    elif cause.kind == SPIKE and len(terms) > 1 and terms[1].kind != SPIKE:  # the variable has gone on to fail for good
         cause.kind, cause.began = terms[1].kind, cause.began + terms[0].age - terms[1].age
         cause.size = cause.first_size = terms[1].size
         cause.shift, cause.z, cause.rival = shift, max(cause.z, terms[1].z), None
     elif cause.kind != SPIKE and abs(shift) > abs(cause.shift):
         gradual = all(term.kind in (DRIFT, RAMP) for term in terms[1:])
         grown = abs(terms[0].size) > _GROWTH * abs(cause.first_size) or len(terms) > 1
-        cause.creeping |= cause.kind in (PROCESS, LEVEL, BIAS) and gradual and grown
+        if cause.kind in (PROCESS, LEVEL, BIAS) and gradual and grown:
+            cause.became = "drift"
         cause.first_size = cause.first_size if gradual else sum(term.size for term in terms)
         cause.z *= min(abs(shift) / max(abs(cause.shift), 1e-9), 10)
         cause.size, cause.shift = terms[0].size, shift
+
+
+def _swing(model: "LineModel", look: Look, cause: Cause, terms: list[Term], shift: float) -> float:
+    """The rise in deviation, if what began as a move one way has turned out to hunt, quickly or slowly. Else 0."""
+    if cause.kind in (SPIKE, VARIANCE) or not cause.shift:
+        return 0.0
+    if shift / cause.shift < -_SWUNG_BACK:
+        return max(abs(shift), abs(cause.shift)) / 2**0.5
+    noise = next((term for term in terms if term.kind == VARIANCE and term.age >= SETTLING_STEPS), None)
+    if noise and abs(shift) < abs(cause.shift) / 3 and recent_z(model, look.weighted, noise, 12) > model.bar:
+        return noise.size**0.5 - 1
+    return 0.0
 
 
 def _rival(term: Term, evidence: Floats) -> Rival | None:

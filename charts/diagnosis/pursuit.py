@@ -16,6 +16,7 @@ from stagewatch.charts.signatures import (
     KINDS,
     LEVEL,
     PROCESS,
+    SPIKE,
     Reach,
     by_variable,
     footprint,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 WINDOW = 96  # steps back that a fault may have begun
 VARIANCE = len(KINDS)
 # Twice the log of the prior odds against each kind. A tie between a bias and a step in level goes to the bias.
-_PENALTIES = np.array([0.0, 1.01, 1.0, 4.01, 4.0, 1.0, 3.0], np.float32)
+_PENALTIES = np.array([0.0, 1.01, 1.0, 4.01, 4.0, 1.0, 3.0])
 _MOST_TERMS = 10
 _SAME_VARIABLE_BAR = 4.0
 _TOO_FAINT = 3.3  # a z that can be neither a further cause nor its close rival, so that its onset is not sought
@@ -173,26 +174,31 @@ def _best_onsets(
     z: Floats, scores: Floats, present: Flags, gains: Floats, moods: Floats, floor: float
 ) -> tuple[Floats, Ints]:
     variables, window, kinds = z.shape
-    evidence, ages = np.zeros((variables, kinds + 1), np.float32), np.zeros((variables, kinds + 1), np.int64)
+    evidence, ages = np.zeros((variables, kinds + 1)), np.zeros((variables, kinds + 1), np.int64)
     for j in range(variables):
         for kind in range(kinds if largest_size(z[j].reshape(-1)) >= floor else 0):
             best = np.float32(0)
             for age in range(window):
-                if z[j, age, kind] ** 2 > best * np.float32(1.00001) and _shows_itself(z, gains, j, age, kind):
+                if z[j, age, kind] ** 2 > best * np.float32(1.00001) and _shows_itself(z, scores, gains, j, age, kind):
                     best, ages[j, kind] = z[j, age, kind] ** 2, age
             evidence[j, kind] = best
+        if ages[j, SPIKE] == 0:  # it has yet to come back
+            evidence[j, SPIKE] = min(evidence[j, SPIKE], evidence[j, BIAS])
         evidence[j, kinds], ages[j, kinds] = _noisier(scores[j], present[:, j], gains[j, 0, PROCESS])
         evidence[j, kinds] /= moods[j] ** 2
     return evidence - _PENALTIES, ages
 
 
 @inlined
-def _shows_itself(z: Floats, gains: Floats, j: int, age: int, kind: int) -> bool:
+def _shows_itself(z: Floats, scores: Floats, gains: Floats, j: int, age: int, kind: int) -> bool:
     """Whether a sensor's own residual bears out the error that others' would have it carry."""
-    if kind not in (BIAS, DRIFT):
+    if kind == SPIKE:
+        own, share = scores[j, -1 - age] * gains[j, 0, PROCESS], gains[j, age, SPIKE] / gains[j, 0, PROCESS]
+    elif kind in (BIAS, DRIFT):
+        own, share = z[j, age, LEVEL], gains[j, age, BIAS] / gains[j, age, LEVEL]
+    else:
         return True
-    expected = abs(z[j, age, kind]) * min(gains[j, age, BIAS] / gains[j, age, LEVEL], 1)
-    return z[j, age, LEVEL] * np.sign(z[j, age, kind]) > expected / 2 - 2
+    return own * np.sign(z[j, age, kind]) > abs(z[j, age, kind]) * min(share, 1) / 2 - 2
 
 
 @kernel
@@ -218,11 +224,13 @@ def _noisier(scores: Floats, present: Flags, unit: float) -> tuple[float, int]:
 @kernel
 def _eligible(evidence: Floats, ages: Ints, taken: Floats, bar: float, leaks: Floats) -> Floats:
     out = np.zeros_like(evidence)
+    # What is left most strongly leaks too, even where it cannot itself be told from a leak.
+    strongest, its_z = evidence.argmax() // evidence.shape[1], max(evidence.max(), 0.0) ** 0.5
     for j in range(len(evidence)):
         for kind in range(evidence.shape[1]):
             if evidence[j, kind] < min(bar, _SAME_VARIABLE_BAR) ** 2 - _PENALTIES[kind]:
                 continue
-            needed, leak = bar, 0.0
+            needed, leak = bar, its_z * max(leaks[j, strongest], leaks[strongest, j])
             for variable, age, z in taken:
                 source = int(variable)
                 shared = min((ages[j, kind] + 1) / (min(age, WINDOW) + 1), 1) ** 0.5

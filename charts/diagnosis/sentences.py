@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from stagewatch.charts.alarms import FaultyVariable
 from stagewatch.charts.diagnosis.causes import CLOSE_CALL, Cause
-from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL, RAMP
+from stagewatch.charts.signatures import BIAS, DRIFT, LEVEL
 
 _MOST_TOLD = 3
 _NOUNS = (
@@ -35,7 +35,7 @@ def clock(instant: str, now: str) -> str:
 
 def describe(causes: list[Cause], variables: tuple[FaultyVariable, ...], places: list[Place], now: str) -> str:
     first = causes[0]
-    doubted = first.rival is not None and first.rival.margin < CLOSE_CALL and not first.creeping
+    doubted = first.rival is not None and first.rival.margin < CLOSE_CALL and not first.became
     text = _finding(variables[0], now) + (f". {_doubt(first, places)}" if doubted else _advice(causes, places))
     text += "".join(f" Also, {_finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
     more = len(variables) - _MOST_TOLD
@@ -70,15 +70,17 @@ def _advice(causes: list[Cause], places: list[Place]) -> str:
     stage = places[cause.variable].stage
     if any(places[other.variable].stage != stage and other.shown[0] <= cause.shown[1] for other in others):
         return "; another stage moved as early, so the origin is not certain."
-    if cause.creeping:
+    if cause.became == "drift":
         return "; it is still moving."
+    if cause.fault == "variance":
+        return "; check for hunting or a failing sensor."
     if cause.kind in (BIAS, DRIFT) and not others:
         return "; the rest of the line does not follow, so check the sensor first."
     if cause.kind in (BIAS, DRIFT):
         return "; check the sensor and the process, since others have moved too."
-    if cause.fault == "process_shift" or cause.kind == RAMP:
-        return "; the process itself has moved, so check this stage."
-    return ", and came straight back." if cause.fault == "spike" else "; check for hunting or a failing sensor."
+    if cause.fault == "spike":
+        return ", and came straight back."
+    return "; the process itself has moved, so check this stage."
 
 
 def _doubt(cause: Cause, places: list[Place]) -> str:

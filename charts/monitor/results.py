@@ -10,7 +10,8 @@ class FittedCause(NamedTuple):
     """`variable` is a sensor's name, and `share` its part of the evidence.
 
     footprint: the fault's fitted signature in that sensor's standardised residual, for the steps up to the record's
-    own, from the onset or from a bounded time back. For `variance` it is the residual's standard deviation.
+    own, from the onset or from a bounded time back. For a fault first found as noise, it is the residual's
+    standard deviation.
     """
 
     variable: str

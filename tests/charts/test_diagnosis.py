@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from stagewatch.charts import Layout, Sensor, Stage
 from stagewatch.charts.simulation import Fault, simulate
 from support.plants import COLUMN, LAYOUT, episodes, fitted, names, settled, step, watch
 
@@ -124,3 +125,73 @@ def test_a_silent_stage_is_a_data_alarm_and_the_rest_stays_watched():
     assert (raised.fault, names(raised.stages)) == ("silent", ["kiln"])
     assert (step(raised.onset), step(raised.time), step(cleared.time)) == (50, 110, 350)
     assert names(settled(process).variables) == ["outlet"]
+
+
+@pytest.mark.parametrize(("kind", "steps"), [("process_shift", 15), ("sensor_bias", 15), ("sensor_bias", 30)])
+def test_a_brief_fault_keeps_its_size_after_it_has_been_undone(kind, steps):
+    faults = [Fault(kind, "heat", start, steps, 6) for start in range(ONSET, 3000, 300)]
+    values = simulate(LAYOUT, 3000, faults, seed=1)
+    moved = (values - simulate(LAYOUT, 3000, seed=1))[ONSET + steps - 1, COLUMN["heat"]]
+    told = [episode[-1].variables[0].shift for episode in episodes(watch(values))]
+    assert told == pytest.approx([moved] * len(faults), rel=0.4)
+
+
+def test_a_huge_bias_in_the_last_stage_is_still_called_a_bias():
+    [episode] = episodes(run(Fault("sensor_bias", "outlet", ONSET, 100, 3000)))
+    assert episode[-1].fault == "sensor_bias"
+
+
+@pytest.mark.parametrize("name", COLUMN)
+def test_a_sensor_that_fails_to_a_fixed_value_is_no_spike_and_is_not_back_to_normal_before_it_recovers(name):
+    values = simulate(LAYOUT, 500, seed=1)
+    jump = -values[ONSET, COLUMN[name]]
+    values[ONSET:400, COLUMN[name]] = 0
+    result = watch(values)
+    [process], [stuck] = episodes(result), episodes(result, "data")
+    assert names(stuck[0].variables) == [name]
+    for alarm in process:
+        assert (names(alarm.variables), alarm.fault != "spike") == ([name], True)
+        assert alarm.variables[0].shift == pytest.approx(jump, rel=0.1)
+    assert step(process[-1].time) >= 400
+
+
+@pytest.mark.parametrize("period", [12, 25, 60])
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_sensor_that_hunts_is_not_left_as_a_move_in_one_direction(period, seed):
+    values = simulate(LAYOUT, 900, seed=seed)
+    values[ONSET:750, COLUMN["heat"]] += 10 * np.sin(np.arange(600) * 2 * np.pi / period)
+    [episode] = episodes(watch(values))
+    assert (names(episode[-1].variables), episode[-1].fault) == (["heat"], "variance")
+    assert "hunting" in episode[-1].message
+
+
+def test_a_fault_in_an_unread_sensor_is_not_laid_on_its_neighbours_with_confidence():
+    values = simulate(LAYOUT, 400, [Fault("process_shift", "heat", ONSET, 250, 8)], seed=1)
+    values[ONSET - 20 :, COLUMN["heat"]] = np.nan
+    alarm = settled(episodes(watch(values))[0])
+    assert "cannot yet separate this from a process shift in heat (kiln)" in alarm.message
+
+
+def stages_blamed_for_zeros(seed):
+    """On a random chain of three stages of four sensors, when the second stage drops to zero, and then the third."""
+    chain = {"a": (), "b": ("a",), "c": ("b",)}
+    stages = [Stage(name, tuple(Sensor(f"{name}{j}") for j in range(4)), after) for name, after in chain.items()]
+    random = np.random.default_rng(seed)
+    mixing = np.eye(12) + np.kron(np.eye(3), 1 - np.eye(4)) * random.normal(0, 0.25, (12, 12))
+    dynamics = np.kron(np.eye(3, k=-1), np.ones((4, 4))) * random.normal(0, 0.25, (12, 12))
+    dynamics += np.diag(random.uniform(0.3, 0.9, 12))
+
+    def readings(steps, zeros=slice(0)):
+        values = random.normal(size=(steps, 12)) @ mixing.T
+        for t in range(1, steps):
+            values[t] += dynamics @ values[t - 1]
+        values[ONSET:, zeros] = -100
+        return values + 100
+
+    model = fitted(readings(5000), Layout("wide", 1000, tuple(stages)))
+    return [episodes(watch(readings(300, zeros), model))[0][-1].stages[0].name for zeros in (slice(4, 8), slice(8, 12))]
+
+
+def test_a_whole_stage_that_drops_to_zero_is_seldom_blamed_on_another():
+    blamed = np.array([stages_blamed_for_zeros(seed) for seed in range(20)])
+    assert np.mean(blamed == ["b", "c"]) >= 0.9
