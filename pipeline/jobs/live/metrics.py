@@ -1,19 +1,14 @@
 """Prometheus metrics at /metrics, and the probes /health, /ready and /live. All are worked out when asked for."""
 
-import socket
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
-from wsgiref.simple_server import WSGIRequestHandler, make_server
 
-from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
+from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
-from stagewatch.charts.core.errors import InputError
-from stagewatch.pipeline.common.address import listen_address
+from stagewatch.pipeline.web.metrics import Probe, metrics_port
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.embedded.job import KafkaJob
 from stagewatch.transforms.kafka.health import stalled_lines
@@ -61,52 +56,17 @@ class _JobCollector(Collector):
                     yield (line, stage.name, chart), score
 
 
-class _QuietHandler(WSGIRequestHandler):
-    timeout = 10
-
-    def log_message(self, *_: Any) -> None:
-        pass
-
-
-@contextmanager
-def serve_metrics(job: KafkaJob, address: str) -> Iterator[None]:
+def serve_metrics(job: KafkaJob, address: str) -> AbstractContextManager[str]:
     """`address` is a port on loopback, or `host:port`."""
-    host, port = listen_address(address, "--metrics")
     registry = CollectorRegistry()
     registry.register(_JobCollector(job))
     ProcessCollector(registry=registry)
-    metrics = make_wsgi_app(registry)
-    probes: dict[str, Callable[[], str | None]] = {
+    probes: dict[str, Probe] = {
         "/health": lambda: "\n".join(job.vitals.heartbeat().problems),
         "/ready": job.vitals.not_ready,
         "/live": job.vitals.not_live,
     }
-
-    def route(request: dict[str, Any], respond: Callable[..., Any]) -> Iterable[bytes]:
-        if request["PATH_INFO"] == "/metrics":
-            return metrics(request, respond)
-        if request["PATH_INFO"] not in probes:
-            status, text = "404 Not Found", "see /metrics, /health, /ready and /live"
-        elif problem := probes[request["PATH_INFO"]]():
-            status, text = "503 Service Unavailable", problem
-        else:
-            status, text = "200 OK", "ok"
-        respond(status, [("Content-Type", "text/plain; charset=utf-8")])
-        return [f"{text}\n".encode()]
-
-    class Server(ThreadingWSGIServer):
-        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-
-    try:
-        server = make_server(host, port, route, Server, _QuietHandler)
-    except OSError as error:
-        raise InputError(f"--metrics {address}: cannot listen there: {error.strerror}") from None
-    with server:
-        threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
-        try:
-            yield
-        finally:
-            server.shutdown()
+    return metrics_port(address, registry, probes)
 
 
 def _counter(name: str, meaning: str, values: float | Mapping[Any, float], *labels: str) -> Metric:

@@ -2,18 +2,19 @@
 
 import logging
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
-from prometheus_client import CollectorRegistry, Gauge, start_http_server
+from prometheus_client import CollectorRegistry, Gauge
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.wording import counted
-from stagewatch.pipeline.common.address import listen_address
 from stagewatch.pipeline.jobs.notify.endpoint import Endpoint, RefusedBody, Undelivered
 from stagewatch.pipeline.jobs.notify.state import NotifyState, Outbox, held_state
 from stagewatch.pipeline.jobs.operating.follow import TopicFollower
 from stagewatch.pipeline.jobs.operating.health import now_ms
 from stagewatch.pipeline.plant_file import Plant
+from stagewatch.pipeline.web.metrics import metrics_port
 from stagewatch.transforms.kafka import clients
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.stop import Stop
@@ -38,10 +39,11 @@ def run_notify(
     with (
         held_state(folder, plant.layout.plant, outbox) as state,
         TopicFollower(connection, [connection.alarms_topic], positions=state.positions) as follower,
+        ExitStack() as ports,
     ):
         notifier = Notifier(state, follower, endpoint, folder)
         if metrics:
-            _serve_metrics(notifier, metrics)
+            ports.enter_context(metrics_port(metrics, _registry(notifier)))
         log.info("sending the episodes of %s to %s", connection.alarms_topic, endpoint.name)
         while not stop.requested:
             changed = notifier.read(stop)
@@ -116,14 +118,10 @@ class Notifier:
         return changed
 
 
-def _serve_metrics(notifier: Notifier, address: str) -> None:
-    host, port = listen_address(address, "--metrics")
+def _registry(notifier: Notifier) -> CollectorRegistry:
     registry = CollectorRegistry()
     healthy = Gauge("stagewatch_notify_healthy", "1 while alarms are read and delivered.", registry=registry)
     healthy.set_function(lambda: not (notifier.reading.cause or notifier.delivering.cause))
     waiting = Gauge("stagewatch_notify_waiting", "Records and alerts not yet delivered.", registry=registry)
     waiting.set_function(lambda: notifier.state.outbox.waiting)
-    try:
-        start_http_server(port, host, registry)
-    except OSError as error:
-        raise InputError(f"--metrics {address}: cannot listen there: {error.strerror}") from None
+    return registry

@@ -1,0 +1,1 @@
+"""What all pages and ports share: the web server, the templates, and the view of an episode's evidence."""
