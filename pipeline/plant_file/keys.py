@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from stagewatch.charts.core.layout import FitSettings, SensorKind
 from stagewatch.charts.core.times import Duration
 from stagewatch.charts.core.wording import listed
+from stagewatch.pipeline.plant_file.servers import MqttSettings, OpcUaSettings
 from stagewatch.transforms.archives.settings import MAX_NAME, ArchiveSettings
 from stagewatch.transforms.core.settings import Alignment, KafkaSettings
 from stagewatch.transforms.messages.settings import FormatSetting
@@ -102,3 +103,5 @@ class PlantKeys(Struct, frozen=True):
     alignment: Alignment = Alignment()
     archive: ArchiveSettings = ArchiveSettings()
     kafka: KafkaSettings = KafkaSettings()
+    opcua: OpcUaSettings | None = None
+    mqtt: MqttSettings | None = None

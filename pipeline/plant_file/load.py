@@ -16,6 +16,7 @@ from stagewatch.charts.core.times import Duration, nearest_step, parse_instant
 from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
 from stagewatch.pipeline.plant_file.keys import DEFAULT_CHARTS, PlantKeys, SensorKeys, SourceKeys
+from stagewatch.pipeline.plant_file.servers import MqttSettings, OpcUaSettings
 from stagewatch.transforms.archives.encoding import decode, refuse_other_code_pages
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.core.settings import Alignment, KafkaSettings
@@ -44,6 +45,8 @@ class Plant:
     alignment: Alignment
     kafka: KafkaSettings
     feeds: tuple[Feed, ...]
+    opcua: OpcUaSettings | None = None
+    mqtt: MqttSettings | None = None
 
 
 def load_plant(path: str) -> Plant:
@@ -81,7 +84,9 @@ class _Builder:
             exclude=exclusions,
             accept_after_ms=None if keys.accept_after is None else int(keys.accept_after),
         )
-        return Plant(self.path, layout, settings, keys.archive, keys.alignment, keys.kafka, feeds)
+        return Plant(
+            self.path, layout, settings, keys.archive, keys.alignment, keys.kafka, feeds, keys.opcua, keys.mqtt
+        )
 
     def _check_durations(self) -> None:
         keys = self.keys

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from stagewatch.transforms.kafka.connection import Connection, read_secret
+from stagewatch.transforms.core.credentials import read_secret
+from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.side import SidePublisher
 
 
@@ -32,7 +33,7 @@ class Access(NamedTuple):
             if password := connection.key_password():
                 files.append(("tls", "key_password_file", password.encode()))
             if (sasl := connection.sasl) and (
-                password := read_secret(sasl.password_env, sasl.password_file, "sasl.password")
+                password := read_secret(sasl.password_env, sasl.password_file, "kafka.sasl.password")
             ):
                 files.append(("sasl", "password_file", password.encode()))
         return cls(msgspec.json.encode(connection), tuple(files))

@@ -82,6 +82,11 @@ def _file_systems() -> Any:
 
 @contextmanager
 def _explained(path: str) -> Iterator[None]:
+    if path.lower().startswith(("opc.tcp://", "mqtt://", "mqtts://")):  # not shown, as it may hold a password
+        raise InputError(
+            "a server's address was given, where a file is needed. `stagewatch bridge` follows a server, "
+            "and `stagewatch read PLANT --from TIME` saves an OPC UA server's history as a file"
+        )
     try:
         yield
     except InputError:

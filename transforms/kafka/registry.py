@@ -13,9 +13,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from stagewatch.charts.core.errors import InputError
+from stagewatch.transforms.core.credentials import read_secret
 from stagewatch.transforms.core.settings import SchemaRegistry
 from stagewatch.transforms.kafka.clients import Trouble
-from stagewatch.transforms.kafka.connection import Connection, read_secret
+from stagewatch.transforms.kafka.connection import Connection
 
 log = logging.getLogger(__name__)
 _TIMEOUT_SECONDS = 5
@@ -94,7 +95,7 @@ class RegistryClient:
 
     def _read_password(self) -> str | None:
         settings = self._settings
-        password = read_secret(settings.password_env, settings.password_file, "schema_registry.password")
+        password = read_secret(settings.password_env, settings.password_file, "kafka.schema_registry.password")
         if (password is None) != (settings.username is None):
             raise InputError("kafka.schema_registry: `username` goes together with `password_env` or `password_file`")
         return password

@@ -15,8 +15,8 @@ from stagewatch.pipeline.jobs.read.writer import writing_steps
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.transforms.alignment.aligner import Aligner, StepGrid
 from stagewatch.transforms.core.clock import wall_clock
+from stagewatch.transforms.core.credentials import resolved
 from stagewatch.transforms.core.records import MessageBatch, Reject
-from stagewatch.transforms.kafka.connection import resolved
 from stagewatch.transforms.line.refusals import refuse
 from stagewatch.transforms.messages.decoder import Decoder
 from stagewatch.transforms.messages.envelopes.schemas import Fetch
@@ -104,6 +104,6 @@ def _registry(plant: Plant) -> Fetch | None:
 
     folder = Path() if "://" in plant.path else Path(plant.path).parent
     try:
-        return RegistryClient(resolved(plant.kafka.schema_registry, "schema_registry", folder))
+        return RegistryClient(resolved(plant.kafka.schema_registry, "kafka.schema_registry", folder))
     except InputError as error:
         raise InputError(f"{plant.path}: {error}") from None
