@@ -19,6 +19,7 @@ _MODULES = {
     "FaultyStage": "core.alarms",
     "FaultyVariable": "core.alarms",
     "FitSettings": "core.layout",
+    "Forecast": "core.alarms",
     "InputError": "core.errors",
     "Layout": "core.layout",
     "LineMonitor": "monitor.line",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from stagewatch.charts.core.alarms import ChartSignal as ChartSignal
     from stagewatch.charts.core.alarms import FaultyStage as FaultyStage
     from stagewatch.charts.core.alarms import FaultyVariable as FaultyVariable
+    from stagewatch.charts.core.alarms import Forecast as Forecast
     from stagewatch.charts.core.arrays import Steps as Steps
     from stagewatch.charts.core.contract import Chart as Chart
     from stagewatch.charts.core.contract import Scores as Scores

@@ -5,6 +5,7 @@ from typing import Literal
 import msgspec
 
 Fault = Literal["process_shift", "sensor_bias", "spike", "drift", "variance", "stuck", "silent"]
+Category = Literal["process", "trend", "data"]
 Severity = Literal["low", "medium", "high"]
 Reason = Literal["normal", "accepted", "stopped", "paused", "new_model"]
 
@@ -16,11 +17,21 @@ class FaultyStage(msgspec.Struct, frozen=True):
     p_value: float | None = None
 
 
+class Forecast(msgspec.Struct, frozen=True):
+    """When a level will reach an operating `limit`, with a 90% interval. `latest` is None if it may never."""
+
+    limit: float
+    time: str
+    earliest: str
+    latest: str | None
+
+
 class FaultyVariable(msgspec.Struct, frozen=True):
     """`shift` is how far the fault has moved the variable, in `unit`.
 
     For a spike it is the height, and for `variance` the rise in the noise's standard deviation.
     `fault` and `onset` are this variable's own; the record's are those of its first variable.
+    actual, expected: its recent level, and where it should be. rate: in `unit` a day, in a trend episode.
     """
 
     name: str
@@ -29,6 +40,10 @@ class FaultyVariable(msgspec.Struct, frozen=True):
     unit: str
     fault: Fault
     onset: str
+    actual: float | None = None
+    expected: float | None = None
+    rate: float | None = None
+    forecast: Forecast | None = None
 
 
 class ChartSignal(msgspec.Struct, frozen=True):
@@ -49,7 +64,7 @@ class Alarm(msgspec.Struct, frozen=True, kw_only=True):
     schema: int = 1
     id: str
     event: Literal["raised", "updated", "cleared"]
-    category: Literal["process", "data"]
+    category: Category
     plant: str
     line: str
     time: str

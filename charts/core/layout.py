@@ -21,6 +21,7 @@ class Sensor(msgspec.Struct, frozen=True):
     range, missing_values: readings outside the range, or equal to one of these codes, are bad values.
     min_shift: the smallest move worth an alarm, in its unit; None leaves that to `fit`.
     states: the words of a state, by which alarms name it.
+    operating_limits: where it must not go; either may be None. A trend episode forecasts when it will get there.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Sensor(msgspec.Struct, frozen=True):
     missing_values: tuple[float, ...] = ()
     min_shift: float | None = None
     states: tuple[str, ...] = ()
+    operating_limits: tuple[float | None, float | None] = (None, None)
 
 
 class Stage(msgspec.Struct, frozen=True):
@@ -134,7 +136,8 @@ class Exclusion(msgspec.Struct, frozen=True):
 class FitSettings(msgspec.Struct, frozen=True):
     """`false_alarm_every_ms` is the mean time to a false process alarm, per line, for all charts together.
 
-    accept_after_ms: a change that has lasted this long, and no longer grows, becomes the new normal.
+    accept_after_ms: a change that has lasted this long, and has stopped growing, no longer keeps its alarm open.
+    pooled: one model is learned from all the lines of the history, and serves any line.
     """
 
     false_alarm_every_ms: int = 30 * 86_400_000
@@ -143,6 +146,7 @@ class FitSettings(msgspec.Struct, frozen=True):
     diagnosis: Literal["signatures", "step_down"] = "signatures"
     exclude: tuple[Exclusion, ...] = ()
     accept_after_ms: int | None = None
+    pooled: bool = False
 
 
 def default_max_silence(period_ms: int) -> int:

@@ -39,4 +39,6 @@ def evidence(
     standard, expected = np.full_like(values, np.nan), np.full_like(values, np.nan)
     standard[:, model.watched_columns] = residuals
     expected[:, model.watched_columns] = values[:, model.watched_columns] - errors
-    return Evidence(values, expected, standard, explanations)
+    spread = np.full_like(values, np.nan)
+    spread[:, model.watched_columns] = model.usual.cascade.scale[: len(model.watched_columns)]
+    return Evidence(values, expected, standard, explanations, spread)

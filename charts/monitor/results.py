@@ -5,6 +5,10 @@ from typing import NamedTuple
 from stagewatch.charts.core.alarms import Alarm, Fault
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
 
+# Why a step was not watched. A plant counts as stopped until it has settled after a start.
+UNWATCHED = ("", "stopped", "paused", "changing_mode", "unknown_mode")
+WATCHED, STOPPED, PAUSED, CHANGING_MODE, IN_UNKNOWN_MODE = range(len(UNWATCHED))
+
 
 class FittedCause(NamedTuple):
     """`variable` is a sensor's name, and `share` its part of the evidence.
@@ -32,12 +36,16 @@ class Explanation(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Each (steps, sensors): the readings, their one-step predictions, and the standardised residuals."""
+    """Each (steps, sensors): the readings, their fitted levels, and the standardised one-step residuals.
+
+    spread: the standard deviation of a healthy reading about its fitted level.
+    """
 
     values: Floats
     expected: Floats
     residuals: Floats
     explanations: list[Explanation]
+    spread: Floats
 
 
 class Result(NamedTuple):
@@ -48,7 +56,8 @@ class Result(NamedTuple):
     statistics: (steps, charts). stage_scores: (steps, charts, stages). Both are NaN while the line is unwatched, and
     so are the scores of a stage that the chart does not watch.
     modes: (steps,), each step's place in the line model's `mode_names`, or -1; None where the plant has one mode.
-    moved: (sensors,), how far each sensor's normal level is from the history's after these steps, in its unit.
+    moved: (sensors,), how far each sensor is from its fitted level after these steps, in its unit.
+    unwatched: (steps,), each step's place in `UNWATCHED`; None where all were watched.
     """
 
     alarms: list[Alarm]
@@ -60,3 +69,4 @@ class Result(NamedTuple):
     evidence: Evidence | None
     modes: Ints | None = None
     moved: Floats | None = None
+    unwatched: Ints | None = None

@@ -33,6 +33,9 @@ class SensorKeys(Struct, frozen=True):
     missing_values: Annotated[tuple[float, ...], Meta(description="Codes that stand for no reading.")] = ()
     min_shift: Annotated[float | None, Meta(description="The smallest move worth an alarm, in its unit.")] = None
     states: Annotated[tuple[Name, ...], Meta(description="The words of a state, by which alarms name it.")] = ()
+    operating_limits: Annotated[
+        tuple[float | None, ...], Meta(description="[low, high], where it must not go; either may be null.")
+    ] = (None, None)
 
 
 class SourceKeys(Struct, frozen=True, kw_only=True):
@@ -79,6 +82,7 @@ class ModelKeys(Struct, frozen=True):
     lags: Annotated[int, Meta(ge=1, le=50)] | Literal["auto"] = "auto"
     diagnosis: Literal["signatures", "step_down"] = "signatures"
     exclude: tuple[ExcludeKeys, ...] = ()
+    pooled: Annotated[bool, Meta(description="One model from all the history's lines, for any line.")] = False
 
 
 class PlantKeys(Struct, frozen=True):

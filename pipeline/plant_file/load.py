@@ -83,6 +83,7 @@ class _Builder:
             diagnosis=keys.model.diagnosis,
             exclude=exclusions,
             accept_after_ms=None if keys.accept_after is None else int(keys.accept_after),
+            pooled=keys.model.pooled,
         )
         return Plant(
             self.path, layout, settings, keys.archive, keys.alignment, keys.kafka, feeds, keys.opcua, keys.mqtt
@@ -164,6 +165,10 @@ class _Builder:
             raise self.error((*place, "range"), "range is the lowest and the highest good reading, as in [0, 100]")
         if keys.min_shift is not None and not keys.min_shift >= 0:
             raise self.error((*place, "min_shift"), "min_shift cannot be negative")
+        low, high = keys.operating_limits if len(keys.operating_limits) == 2 else (1, 0)
+        if low is not None and high is not None and low >= high:
+            cause = "operating_limits is a low and a high limit, as in [2, 7.5], or [null, 7.5] for only one"
+            raise self.error((*place, "operating_limits"), cause)
         return Sensor(
             name=keys.name,
             unit=keys.unit,
@@ -174,6 +179,7 @@ class _Builder:
             missing_values=keys.missing_values,
             min_shift=keys.min_shift,
             states=keys.states,
+            operating_limits=(low, high),
         )
 
     def _mode(self) -> Sensor | None:

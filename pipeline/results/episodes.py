@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import get_args
 
-from stagewatch.charts.core.alarms import Alarm, Severity
+from stagewatch.charts.core.alarms import Alarm, Category, Severity
 from stagewatch.charts.core.times import parse_instant
 
 SETTLING_STEPS = 10
@@ -20,10 +20,10 @@ def refines(diagnosis: Alarm, previous: Alarm, update: Alarm, age_steps: int) ->
     """Whether a record this long after the alarm replaces the diagnosis that stands for its episode.
 
     That is the one of ten steps after the alarm, kept up to date until other sensors are named: those are mostly
-    its effects.
+    its effects. A trend's latest record always stands for it.
     """
     same_sensors = previous is diagnosis and blamed(update) == blamed(diagnosis)
-    return update.event == "updated" and (age_steps <= SETTLING_STEPS or same_sensors)
+    return update.event == "updated" and (age_steps <= SETTLING_STEPS or same_sensors or update.category == "trend")
 
 
 def blamed(alarm: Alarm) -> list[str]:
@@ -59,7 +59,7 @@ class EpisodeTracker:
 
     def __init__(self, period_ms: int, keep: int) -> None:
         self.open: dict[str, TrackedEpisode] = {}
-        self.first: dict[str, list[TrackedEpisode]] = {"process": [], "data": []}
+        self.first: dict[str, list[TrackedEpisode]] = {category: [] for category in get_args(Category)}
         self.by_line: Counter[tuple[str, str]] = Counter()
         self.by_reason: Counter[str] = Counter()
         self._severities: Counter[str] = Counter()

@@ -13,10 +13,10 @@ _SHOWN_LABELS = 25
 def show_backtest(summary: Summary, kept: dict[str, list[TrackedEpisode]]) -> None:
     """Print the first episodes, each label's outcome, what was not used, and last the verdict."""
     several = len(summary.lines) > 1
-    first = (kept["process"] + kept["data"])[:SHOWN_EPISODES]
+    first = (kept["process"] + kept["trend"] + kept["data"])[:SHOWN_EPISODES]
     if first:
         _show_episodes(first, several, judged=summary.labels is not None)
-        if hidden := summary.process_episodes + summary.data_episodes - len(first):
+        if hidden := summary.process_episodes + summary.trend_episodes + summary.data_episodes - len(first):
             terminal.say(f"... and {hidden:,} more in alarms.jsonl")
         terminal.say()
     if summary.labels and summary.labels.faults:
@@ -31,6 +31,8 @@ def show_backtest(summary: Summary, kept: dict[str, list[TrackedEpisode]]) -> No
         terminal.say(unwatched, "yellow")
     if accepted := sentences.accepted_sentence(summary):
         terminal.say(f"{accepted} {sentences.accepted_faults(summary)}".strip())
+    if wearing := sentences.wearing_sentence(summary):
+        terminal.say(wearing)
     if summary.labels:
         terminal.say(sentences.faults_sentence(summary.labels), "bold")
     if in_alarm := sentences.time_in_alarm(summary):

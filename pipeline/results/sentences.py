@@ -35,8 +35,9 @@ def signed(change: float, unit: str) -> str:
 def episodes_sentence(summary: Summary) -> str:
     lines = f" on {len(summary.lines):,} lines" if len(summary.lines) > 1 else ""
     length = f"in {span(summary.steps * summary.period_seconds)} of data{lines}"
-    counts = [(summary.process_episodes, "process episode"), (summary.data_episodes, "data episode")]
-    return f"{' and '.join(counted(*count) for count in counts if count[0]) or 'No alarms'} {length}."
+    counts = {"process": summary.process_episodes, "trend": summary.trend_episodes, "data": summary.data_episodes}
+    told = ", ".join(counted(count, f"{category} episode") for category, count in counts.items() if count)
+    return f"{' and '.join(told.rsplit(', ', 1)) or 'No alarms'} {length}."
 
 
 def stray_labels(summary: Summary) -> str:
@@ -130,6 +131,11 @@ def advice(summary: Summary) -> str:
         excess = f"at most {percent(budget.allowed_alarm_share or 0)} of the time is allowed"
     else:
         excess = f"an episode is allowed {span(budget.allowed_episode_seconds or 0)}"
+    if wearing := [each.variable.name for each in summary.wearing if each.variable.fault == "drift"]:
+        return (
+            f"Too long in alarm: {excess}. The plant is still moving away from its fitted level, in "
+            f"{listed(list(dict.fromkeys(wearing)))}, so look for wear before you change a setting."
+        )
     remedy = "shorten `accept_after`" if summary.accepted else "set `accept_after` if it has moved for good"
     return (
         f"Too long in alarm: {excess}. If the faults were real, label them. If the plant was running normally, "
@@ -140,6 +146,18 @@ def advice(summary: Summary) -> str:
 def accepted_sentence(summary: Summary) -> str:
     count = summary.episodes_by_reason.get("accepted")
     return f"{counted(count, 'lasting change')} became the new normal." if count else ""
+
+
+def wearing_sentence(summary: Summary) -> str:
+    """The sensors that end the run away from their fitted levels, those that will reach a limit soonest first."""
+    several, parts = len(summary.lines) > 1, []
+    for each in sorted(
+        summary.wearing, key=lambda each: each.variable.forecast.time if each.variable.forecast else "~"
+    ):
+        variable, place = each.variable, f" on {each.line}" * several
+        reaches = f", at its limit by about {clock(variable.forecast.time)} UTC" if variable.forecast else ""
+        parts.append(f"{variable.name}{place} ({signed(variable.shift, variable.unit)}{reaches})")
+    return f"Away from the fitted level at the end: {listed(parts)}." if parts else ""
 
 
 def accepted_faults(summary: Summary) -> str:

@@ -13,7 +13,7 @@ from stagewatch.charts.monitor.results import Result
 from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results.episodes import EpisodeTracker, TrackedEpisode
 from stagewatch.pipeline.results.screen import SHOWN_EPISODES
-from stagewatch.pipeline.results.summary import AcceptedChange, LineSummary, ModeSteps, Summary, Unused
+from stagewatch.pipeline.results.summary import AcceptedChange, LineSummary, ModeSteps, Summary, Unused, Wear
 from stagewatch.pipeline.results.verdict import BudgetJudge
 from stagewatch.transforms.archives.tally import Tally
 
@@ -59,6 +59,7 @@ class Summariser:
     def summary(self, tally: Tally) -> Summary:
         lines = [self._line_summary(line, counts) for line, counts in sorted(self._lines.items())]
         steps = sum(line.steps for line in lines)
+        latest = sorted((episode.latest for episode in self.episodes.open.values()), key=lambda each: each.line)
         return Summary(
             plant=self._model.layout.plant,
             model=self._model.id,
@@ -68,8 +69,11 @@ class Summariser:
             steps=steps,
             process_episodes=sum(line.process_episodes for line in lines),
             data_episodes=sum(line.data_episodes for line in lines),
+            trend_episodes=sum(line.trend_episodes for line in lines),
             open_at_end=len(self.episodes.open),
-            episodes_per_day=self.episodes.by_line.total() * _DAY_MS / (steps * self._period),
+            episodes_per_day=sum(line.process_episodes + line.data_episodes for line in lines)
+            * _DAY_MS
+            / (steps * self._period),
             episodes_by_fault=self.episodes.by_fault,
             episodes_by_stage=self.episodes.by_stage,
             episodes_by_severity=self.episodes.by_severity,
@@ -77,6 +81,7 @@ class Summariser:
             budget=self._judge.budget(),
             labels=self._judge.verdict(),
             accepted=sorted(self._accepted, key=lambda change: change.line),
+            wearing=[Wear(each.id, each.line, each.variables[0]) for each in latest if each.category == "trend"],
             unused=Unused(_whole(tally.rows), _whole(tally.values), tally.lines()),
             lines=lines,
         )
@@ -111,6 +116,7 @@ class Summariser:
             alarm_steps=counts.alarms,
             process_episodes=self.episodes.by_line[line, "process"],
             data_episodes=self.episodes.by_line[line, "data"],
+            trend_episodes=self.episodes.by_line[line, "trend"],
             limits=dict(zip(model.chart_names, map(float, model.limits), strict=True)),
             modes={name: ModeSteps(steps, counts.mode_alarms[name]) for name, steps in counts.mode_steps.items()},
             moved={sensor.name: float(f"{move:.4g}") for sensor, move in moves if abs(move) > 0},

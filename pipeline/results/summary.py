@@ -20,7 +20,7 @@ class ModeSteps(msgspec.Struct):
 class LineSummary(msgspec.Struct):
     """One line. A step is watched if a chart scored it, which none does while the plant is stopped.
 
-    moved: how far each sensor's normal level is from the history's at the end, in its unit.
+    moved: how far each sensor is from its fitted level at the end, in its unit.
     """
 
     line: str
@@ -33,6 +33,7 @@ class LineSummary(msgspec.Struct):
     process_episodes: int
     data_episodes: int
     limits: dict[str, float]
+    trend_episodes: int = 0
     modes: dict[str, ModeSteps] = {}
     moved: dict[str, float] = {}
 
@@ -75,6 +76,14 @@ class AcceptedChange(msgspec.Struct, kw_only=True):
     accepted: str
     variables: tuple[FaultyVariable, ...]
     labelled: bool = False
+
+
+class Wear(msgspec.Struct):
+    """A trend episode that is still open at the end, as its latest record has it."""
+
+    episode: str
+    line: str
+    variable: FaultyVariable
 
 
 class LabelResult(msgspec.Struct, kw_only=True):
@@ -120,7 +129,7 @@ class Unused(msgspec.Struct):
 
 
 class Summary(msgspec.Struct, kw_only=True):
-    """`episodes_per_day` is the alarm load: episodes of both categories for each day that one line has data."""
+    """`episodes_per_day` is the alarm load: process and data episodes for each day that one line has data."""
 
     schema: int = 1
     plant: str
@@ -131,6 +140,7 @@ class Summary(msgspec.Struct, kw_only=True):
     steps: int
     process_episodes: int
     data_episodes: int
+    trend_episodes: int = 0
     open_at_end: int
     episodes_per_day: float
     episodes_by_fault: dict[str, int]
@@ -140,6 +150,7 @@ class Summary(msgspec.Struct, kw_only=True):
     budget: Budget
     labels: Verdict | None
     accepted: list[AcceptedChange] = []
+    wearing: list[Wear] = []
     unused: Unused
     lines: list[LineSummary]
 

@@ -14,7 +14,7 @@ def test_the_schema_names_every_field_and_fault():
     assert set(schema["properties"]) == set(Alarm.__struct_fields__)
     assert set(schema["properties"]) - set(schema["required"]) == {"severity", "reason", "mode"}  # not in 0.1
     for field, kind in {"stages": FaultyStage, "variables": FaultyVariable, "charts": ChartSignal}.items():
-        assert tuple(schema["properties"][field]["items"]["required"]) == kind.__struct_fields__
+        assert tuple(schema["properties"][field]["items"]["properties"]) == kind.__struct_fields__
     assert tuple(schema["$defs"]["fault"]["enum"]) == get_args(Fault)
 
 

@@ -16,7 +16,7 @@ from stagewatch.transforms.archives.names import TIME_NAMES, bare
 
 _TIME = pa.timestamp("ms", "UTC")
 _FIRST_STAMP = 10**8  # as seconds since 1970; no frame has so many rows
-_TIME_FIELDS = ("time", "onset")
+_TIME_FIELDS = ("time", "onset", "earliest", "latest")
 _SIMPLE = {types.IntType: pa.int64(), types.FloatType: pa.float64(), types.BoolType: pa.bool_()}
 
 
@@ -125,6 +125,7 @@ def _arrow_type(kind: types.Type) -> pa.DataType:
 def _with_instants(value: Any) -> Any:
     if isinstance(value, dict):
         return {
-            key: parse_instant(item) if key in _TIME_FIELDS else _with_instants(item) for key, item in value.items()
+            key: parse_instant(item) if item and key in _TIME_FIELDS else _with_instants(item)
+            for key, item in value.items()
         }
     return list(map(_with_instants, value)) if isinstance(value, list | tuple) else value

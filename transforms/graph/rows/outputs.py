@@ -18,6 +18,13 @@ class StageRow(NamedTuple):
     p_value: float | None
 
 
+class ForecastRow(NamedTuple):
+    limit: float
+    time: str
+    earliest: str
+    latest: str | None
+
+
 class VariableRow(NamedTuple):
     name: str
     stage: str
@@ -25,6 +32,10 @@ class VariableRow(NamedTuple):
     unit: str
     fault: str
     onset: str
+    actual: float | None = None
+    expected: float | None = None
+    rate: float | None = None
+    forecast: ForecastRow | None = None
 
 
 class ChartRow(NamedTuple):
@@ -80,7 +91,7 @@ class RejectRow(NamedTuple):
     count: int = 1  # type: ignore[assignment]
 
 
-for _type in (StageRow, VariableRow, ChartRow, AlarmRow, ScoreRow, RejectRow):
+for _type in (StageRow, ForecastRow, VariableRow, ChartRow, AlarmRow, ScoreRow, RejectRow):
     beam.coders.registry.register_coder(_type, beam.coders.RowCoder)
 
 
@@ -101,7 +112,10 @@ def _alarm_row(alarm: Alarm) -> AlarmRow:
         AlarmRow,
         alarm,
         stages=[_row(StageRow, stage) for stage in alarm.stages],
-        variables=[_row(VariableRow, variable) for variable in alarm.variables],
+        variables=[
+            _row(VariableRow, variable, forecast=variable.forecast and _row(ForecastRow, variable.forecast))
+            for variable in alarm.variables
+        ],
         charts=[_row(ChartRow, chart, variables=list(chart.variables)) for chart in alarm.charts],
     )
 
