@@ -1,16 +1,16 @@
 """Asks a schema registry, and waits while it is away: a message is not at fault for that."""
 
-import base64
-import http.client
 import json
 import logging
 import ssl
+import tempfile
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import urlsplit
+
+import requests
+import urllib3
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.transforms.core.credentials import read_secret
@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 _TIMEOUT_SECONDS = 5
 _RETRY_SECONDS = 1
 _MOST_BYTES = 8 << 20
-_NO_SUCH_SCHEMA = (40401, 40402, 40403)  # subject, version, id; any other 404 is a wrong address
+_ACCEPTED = "application/vnd.schemaregistry.v1+json, application/json"
+_NOT_FOUND = (400, 404, 410, 414, 422)
+_NO_SUCH_SCHEMA = (40401, 40402, 40403)  # Confluent's codes for a subject, a version and an id
 
 
 class RegistryAway(InputError):
@@ -68,30 +70,37 @@ class RegistryClient:
                 return answer
 
     def _get(self, path: str) -> bytes | None:
-        accepted = "application/vnd.schemaregistry.v1+json, application/json"
-        request = urllib.request.Request(f"{self._url}/{path}", headers={"Accept": accepted})
-        if password := self._carried_password or self._read_password():
-            login = base64.b64encode(f"{self._settings.username}:{password}".encode()).decode()
-            request.add_unredirected_header("Authorization", f"Basic {login}")
-        context = ssl.create_default_context(cadata=self._authority) if request.type == "https" else None
         place = f"the schema registry at {self._url}"
-        try:
-            try:
-                response = urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS, context=context)
-            except urllib.error.HTTPError as refusal:
-                response = refusal
-            with response:
-                status, body = response.status, response.read(_MOST_BYTES)
-        except (OSError, http.client.HTTPException) as error:
-            raise InputError(f"cannot reach {place}: {getattr(error, 'reason', error)}") from None
-        answer = _as_object(body)
-        if status == 200 and "schema" in answer:
+        status, body = self._request(path)
+        answer = _parsed(body)
+        answer = answer if isinstance(answer, dict) else {}
+        if status == 200 and ("schema" in answer or len(body) > _MOST_BYTES):
             return body
-        if status == 404 and answer.get("error_code") in _NO_SUCH_SCHEMA:
+        # Registries word a refusal in many ways. It is about this schema if the address answers as a registry's does.
+        if status in _NOT_FOUND and (answer.get("error_code") in _NO_SUCH_SCHEMA or self._is_registry()):
             return None
         if status in (401, 403):
             raise InputError(f"{place} refuses the login (HTTP {status}); check its `username` and password")
-        raise InputError(f"{place} answers {path} with HTTP {status} and no schema; check its `url`")
+        raise InputError(f"{place} answers {path.partition('?')[0]} with HTTP {status} and no schema; check its `url`")
+
+    def _is_registry(self) -> bool:
+        status, body = self._request("schemas/types")
+        return status == 200 and isinstance(_parsed(body), list)
+
+    def _request(self, path: str) -> tuple[int, bytes]:
+        password = self._carried_password or self._read_password()
+        login = (str(self._settings.username).encode(), password.encode()) if password else None
+        with tempfile.NamedTemporaryFile("w", suffix=".pem") as authority:  # a worker has its text, and not its file
+            print(self._authority, file=authority, flush=True)
+            trusted = authority.name if self._authority else ssl.get_default_verify_paths().cafile or True
+            url, headers = f"{self._url}/{path}", {"Accept": _ACCEPTED}
+            try:
+                with requests.get(
+                    url, headers=headers, auth=login, verify=trusted, timeout=_TIMEOUT_SECONDS, stream=True
+                ) as response:
+                    return response.status_code, response.raw.read(_MOST_BYTES + 1, decode_content=True)
+            except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
+                raise InputError(f"cannot reach the schema registry at {self._url}: {_first_cause(error)}") from None
 
     def _read_password(self) -> str | None:
         settings = self._settings
@@ -133,9 +142,13 @@ def _authority(path: str | None) -> str | None:
     return text
 
 
-def _as_object(body: bytes) -> dict[str, object]:
+def _first_cause(error: BaseException) -> BaseException:
+    """Such as `Connection refused`, without all that requests wraps around it."""
+    return _first_cause(cause) if (cause := error.__cause__ or error.__context__) else error
+
+
+def _parsed(body: bytes) -> object:
     try:
-        answer = json.loads(body)
+        return json.loads(body)
     except (ValueError, RecursionError):
-        return {}
-    return answer if isinstance(answer, dict) else {}
+        return None

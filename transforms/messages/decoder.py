@@ -23,7 +23,7 @@ from stagewatch.transforms.messages.settings import Feed, check_feeds
 from stagewatch.transforms.messages.tags import TagMap
 
 MAX_MESSAGE_CELLS = 5_000_000  # a message's distinct times, each times the sensors of its stage
-_STATE = ("decoder state", 2)  # version 1 had only Sparkplug's part of `Memory`
+_STATE = ("decoder state", 3)  # 1 had only Sparkplug's part of `Memory`, and 2 only the aliases of watched metrics
 
 _Rows = dict[tuple[int, str, int], list[float]]  # one message's values, by time, line and stage
 
@@ -158,6 +158,9 @@ class _Topic:
                     reason += advice(message, self.settings)
                 rejects.append(_reject(batch, position, kind, reason))
                 continue
+            finally:
+                while self.reader.left_out:
+                    rejects.append(_reject(batch, position, "unknown_tags", self.reader.left_out.pop()))
             if not rows:
                 skipped["no_readings"] += 1
             for (time, line, stage), values in sorted(rows.items()):

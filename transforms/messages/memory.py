@@ -1,6 +1,6 @@
 """What a partition's earlier messages have told, and later ones depend on. It is stored in checkpoints."""
 
-from collections.abc import Sized
+from typing import TypeVar
 
 import msgspec
 
@@ -8,17 +8,24 @@ from stagewatch.transforms.messages.fields import BadMessage
 
 MAX_SOURCES = 100_000  # of each kind of thing that a partition remembers
 _LONGEST_NAME = 1024
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 
 class Device(msgspec.Struct, omit_defaults=True):
-    """A Sparkplug device, or an edge node's own metrics. Only what leads to a watched tag is kept."""
+    """A Sparkplug device, or an edge node's own metrics.
+
+    All that its birth declares is kept, so that a sensor which is added to the plant file needs no new birth.
+    """
 
     born: bool = False
     aliases: dict[int, str] = {}
-    datatypes: dict[str, int] = {}  # by tag
+    member_aliases: dict[str, dict[int, str]] = {}  # by template, since the instances of one may repeat them
+    declared: dict[str, int] = msgspec.field(default_factory=dict, name="containers")  # data types, by metric
+    datatypes: dict[str, int] = {}  # by tag, for the watched tags that it has sent
     line: str = ""
     died: int | None = None
-    containers: dict[str, int] = {}  # the data types of arrays and templates, by name
+    lacks_aliases: bool = False  # an alias that its birth does not explain has been reported
 
 
 class EdgeNode(msgspec.Struct, omit_defaults=True):
@@ -38,7 +45,7 @@ class Sender(msgspec.Struct, array_like=True):
 
 class Memory(msgspec.Struct, omit_defaults=True):
     nodes: dict[str, EdgeNode] = {}
-    latest: dict[str, int] = {}  # by line, the time of the last live Sparkplug reading
+    latest: dict[str, int] = {}  # by line, the time of the last live reading in Sparkplug or OPC UA
     keys_name_nodes: bool = False  # keys that are no Sparkplug topics have been seen to stay with their edge node
     last_born: str = ""  # the last such key that came with aliases
     writers: dict[str, str] = {}  # OPC UA's names, by publisher and id
@@ -51,6 +58,14 @@ def storable(name: str) -> str:
     return name[:_LONGEST_NAME].encode(errors="replace").decode()
 
 
-def check_room(entries: Sized) -> None:
-    if len(entries) >= MAX_SOURCES:
-        raise BadMessage(f"more than {MAX_SOURCES:,} sources on a partition, or devices on an edge node")
+def remember(entries: dict[_Key, _Value], key: _Key, value: _Value) -> None:
+    if len(entries) >= MAX_SOURCES and key not in entries:
+        raise BadMessage(f"more than {MAX_SOURCES:,} sources on a partition, devices on a node or metrics on a device")
+    entries[key] = value
+
+
+def entry(entries: dict[_Key, _Value], key: _Key, new: _Value) -> _Value:
+    """What is remembered under `key`, which is `new` the first time."""
+    if key not in entries:
+        remember(entries, key, new)
+    return entries[key]

@@ -55,10 +55,11 @@ def test_every_format_can_take_the_records_time(name):
     assert "the Kafka record has no timestamp" in reason
 
 
-def test_the_messages_time_falls_back_on_the_records_and_never_on_the_tags():
+def test_the_messages_time_falls_back_on_the_records_before_the_tags():
     message = {"A": {"Value": 1, "SourceTimestamp": NOON}}
-    found, (reason,) = through({"type": "opcua", "time_from": "message"}, [message] * 2, times=[T + 9000, -1])
-    assert found == [(9000, "A", 1)]
+    messages = [message, message, {"A": 1}]
+    found, (reason,) = through({"type": "opcua", "time_from": "message"}, messages, times=[T + 9000, -1, -1])
+    assert found == [(9000, "A", 1), (0, "A", 1)]
     assert "`time_from: message` is set, and neither" in reason
 
 

@@ -55,7 +55,7 @@ def holding(*schemas, kind="AVRO"):
     answers = {
         f"schemas/ids/{n}": json.dumps({"schema": t, "schemaType": kind}).encode() for n, t in enumerate(texts, 1)
     }
-    return answers.get
+    return lambda path: answers.get(path.partition("?")[0])
 
 
 def test_each_avro_message_is_read_by_its_own_schema_which_is_fetched_once():
@@ -67,7 +67,7 @@ def test_each_avro_message_is_read_by_its_own_schema_which_is_fetched_once():
     assert [sample[1:] for sample in found] == [("A", 1.5), ("A", 2), ("B", -3.25), ("A", 3), ("B", BAD)]
     assert {sample[0] for sample in found} == {0}
     assert reasons == ["the schema with the id 9 cannot be used: the registry has no schemas/ids/9"] * 2
-    assert asked == ["schemas/ids/1", "schemas/ids/2", "schemas/ids/9"]
+    assert asked == [f"schemas/ids/{number}?subject=t-value" for number in (1, 2, 9)]
 
 
 def test_a_gateways_json_and_its_key_may_be_avro_strings():
@@ -79,6 +79,50 @@ def test_a_gateways_json_and_its_key_may_be_avro_strings():
 def test_json_behind_a_registry_is_read_in_any_format():
     message = framed(1, json.dumps({"time": T, "values": {"A": 1}}).encode())
     assert through("native", [message], registry=holding("{}", kind="JSON")) == ([(0, "A", 1)], [])
+
+
+@pytest.mark.parametrize(
+    ("field", "sent", "value"),
+    [
+        ({"type": "int", "default": None}, 2, 2),
+        ({"type": ["null", "int"], "default": "none"}, 2, 2),
+        ({"type": {"type": "enum", "name": "E", "symbols": ["X"], "default": "Y"}}, "X", BAD),
+        ({"type": MICROS}, 2**63 - 1, BAD),
+        ({"type": {"type": "int", "logicalType": "date"}}, 2**31 - 1, BAD),
+        ({"type": {"type": "int", "logicalType": "time-millis"}}, -5, -5),
+        ({"type": {"type": "int", "logicalType": "decimal"}}, 7, 7),
+        ({"type": {"type": "string", "logicalType": "uuid"}}, "no uuid", BAD),
+        ({"type": {"type": "bytes", "logicalType": "decimal", "scale": "2"}}, b"\x01", BAD),
+        ({"type": CENTS | {"precision": 1}}, b"\x04\xe2", 12.5),
+    ],
+)
+def test_an_invalid_default_or_logical_type_touches_its_own_field_alone(field, sent, value):
+    schema = record_schema("R", at="long", A="double", B="null")
+    schema["fields"][2] |= field
+    drop = ("default", "logicalType")
+    plain = json.loads(json.dumps(schema), object_hook=lambda part: {k: part[k] for k in part if k not in drop})
+    message = avro(1, plain, {"at": T, "A": 1.5, "B": sent})
+    assert through(WIDE, [message], registry=holding(schema)) == ([(0, "A", 1.5), (0, "B", value)], [])
+
+
+ENTRY = "repeated MoreEntry more = 3; message MoreEntry { option map_entry = true; string key = 1; double value = 2; }"
+FIELDS = "int64 at = 1; double A = 2;"
+
+
+@pytest.mark.parametrize(
+    ("text", "indexes"),
+    [
+        (f"message R {{ {FIELDS} {ENTRY} }}", b"\0"),
+        (f"message O {{ map<string, int32> m = 1; message R {{ {FIELDS} {ENTRY} }} }}", b"\x04\0\0"),
+        (f"message O {{ {ENTRY} message R {{ {FIELDS} map<string, double> more = 3; }} }}", b"\x04\0\x02"),
+        (f'import "google/type/money.proto"; message R {{ {FIELDS} {ENTRY} google.type.Money cost = 4; }}', b"\0"),
+    ],
+    ids=["entries", "after a map", "after its entry", "google's types"],
+)
+def test_protobuf_is_read_as_confluents_registry_writes_it(text, indexes):
+    message = framed(1, indexes + wire(1, T) + wire(2, 1.5) + wire(3, wire(1, "B") + wire(2, 8.0)))
+    schemas = holding(f'syntax = "proto3"; {text}', kind="PROTOBUF")
+    assert through(WIDE | {"tags": {"B": "more.B"}}, [message], registry=schemas) == ([(0, "A", 1.5), (0, "B", 8)], [])
 
 
 def doubling(depth):
@@ -168,11 +212,39 @@ def test_an_enumeration_is_its_word_where_the_sensor_lists_it():
 def test_the_client_waits_for_anything_but_a_schema_or_word_that_there_is_none(status, body, cause, monkeypatch):
     monkeypatch.setattr(registry, "_RETRY_SECONDS", 0)
     answers = [(status, body)] * 3 + [(200, b'{"schema": "int"}'), (404, b'{"error_code": 40403}')]
-    with serving(lambda *_: answers.pop(0)) as url:
+    with serving(lambda path, _: (status, body) if "types" in path else answers.pop(0)) as url:
         with pytest.raises(RegistryAway, match=cause):
             RegistryClient(SchemaRegistry(url))("schemas/ids/1")
         patient = RegistryClient(SchemaRegistry(url), registry.always)
         assert [patient("schemas/ids/1"), patient("schemas/ids/2")] == [b'{"schema": "int"}', None]
+
+
+@pytest.mark.parametrize(("status", "body"), [(404, b'{"error_code": 0}'), (404, b""), (422, b"{}")])
+def test_any_refusal_of_one_schema_by_a_registry_that_works_is_no_outage(status, body):
+    with serving(lambda path, _: (200, b'["AVRO"]') if path == "/schemas/types" else (status, body)) as url:
+        _, (reason,) = through(WIDE, [framed(7, b"")], registry=RegistryClient(SchemaRegistry(url)))
+    assert "the registry has no schemas/ids/7" in reason
+
+
+def test_an_id_is_signed_so_that_no_registry_is_asked_for_one_with_the_top_bit():
+    messages = [b"\x00\x80\x00\x00\x01abc", (b"\x00\x80abc", json.dumps({"at": T, "A": 1}).encode())]
+    found, (reason,) = through(WIDE, messages, registry=pytest.fail)
+    assert found == [(0, "A", 1)]
+    assert "-2147483647, which is no schema's id" in reason
+
+
+def test_each_subject_has_its_own_ids_and_references_may_be_retired():
+    reference = {"name": "Part", "subject": ":.site:part", "version": 3}
+    answers = {
+        "schemas/ids/1?subject=t-key": {"schema": "string"},
+        "schemas/ids/1?subject=t-value": {"schema": '["Part"]', "references": [reference]},
+        "subjects/%3A.site%3Apart/versions/3?deleted=true": {
+            "schema": json.dumps(record_schema("Part", at="long", v="int"))
+        },
+    }
+    message = avro(1, "string", "A"), avro(1, [record_schema("Part", at="long", v="int")], {"at": T, "v": 4})
+    settings = WIDE | {"tag_from_key": True, "value_field": "v"}
+    assert through(settings, [message], registry=lambda path: json.dumps(answers[path]).encode()) == ([(0, "A", 4)], [])
 
 
 def test_the_password_is_sent_and_travels_to_workers_only_when_asked(monkeypatch):

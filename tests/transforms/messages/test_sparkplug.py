@@ -256,3 +256,29 @@ def test_the_first_releases_aliases_are_still_known():
     )
     readings, _ = Decoder(PLANT, FEEDS, state).decode(batch([data(T + 1000, 2.0)]))
     assert samples(PLANT, readings) == [("main", T + 1000, "A", 2)]
+
+
+def test_members_may_be_sent_by_aliases_that_two_instances_share():
+    def pump(alias, value, *names):
+        member = metric(alias=7, int=value, **({"name": "Rate", "datatype": 3} if names else {}))
+        return metric(alias=alias, template=member, **({"name": names[0]} if names else {}))
+
+    born = sparkplug("G/NBIRTH/n", T, pump(1, 1, "P"), pump(2, 2, "Q"))
+    feeds = [Feed("s", "t", Format("sparkplug", tags={"A": "P/Rate", "B": "Q.Rate"}))]
+    assert read(born, sparkplug("G/NDATA/n", T + 1000, pump(2, 0xFFFFFFFD)), feeds=feeds)[2:] == [(1000, "B", -3)]
+
+
+def test_a_sensor_that_is_added_later_needs_no_new_birth():
+    first = Decoder(Layout("p", 1000, (Stage("s", (Sensor("A"),)),)), FEEDS)
+    metrics = metric(name="A", alias=1, double=1.0), metric(name="B", alias=2, datatype=3, int=1)
+    first.decode(batch([sparkplug("G/NBIRTH/n", T, *metrics)]))
+    later = batch([sparkplug("G/NDATA/n", T + 1000, metric(alias=2, int=0xFFFFFFFD))])
+    assert samples(PLANT, Decoder(PLANT, FEEDS, first.state()).decode(later).readings) == [("main", T + 1000, "B", -3)]
+
+
+def test_an_alias_that_an_earlier_release_did_not_keep_is_reported_once_and_the_others_are_read():
+    device = {"born": True, "aliases": {"1": "A"}, "datatypes": {"A": 10}, "line": "main"}
+    state = pack("decoder state", 2, {"t": {"0": {"nodes": {"G/n": {"devices": {"d": device}}}}}}, {})
+    readings, (reject,) = Decoder(PLANT, FEEDS, state).decode(batch([data(T, 2.0), data(T + 1000, 3.0)]))
+    assert [value for *_, value in samples(PLANT, readings)] == [2, 3]
+    assert "alias 99 is not known from the last birth of G/n/d" in reject.reason

@@ -2,16 +2,18 @@
 
 import io
 import json
-from datetime import date
-from decimal import Decimal
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import fastavro
 from fastavro import _read_py
 
+from stagewatch.transforms.messages.envelopes.connect import scaled
 from stagewatch.transforms.messages.fields import MAX_NESTING, BadMessage
 
 _MOST_EMPTY_VALUES = 1000  # in one record; they take no bytes, so the limit of a message's size does not bound them
+_OURS = "stagewatch"  # in place of every logical type, since fastavro gives up a record over one that it cannot convert
+_PER_SECOND = {"millis": 10**3, "micros": 10**6, "nanos": 10**9}
 
 
 class AvroSchema:
@@ -22,7 +24,9 @@ class AvroSchema:
         try:
             for reference in references.values():
                 fastavro.parse_schema(_loaded(reference), self._named)
-            self._schema = fastavro.parse_schema(_loaded(text), self._named)
+            # fastavro finds references only from within a record, and a topic of several types has a union of them.
+            whole = {"type": "record", "name": "StagewatchMessage", "fields": [{"name": "body", "type": _loaded(text)}]}
+            self._schema = fastavro.parse_schema(whole, self._named)
             shallow = self._depth(self._schema) <= MAX_NESTING
         except BadMessage:
             raise
@@ -34,12 +38,12 @@ class AvroSchema:
     def decode(self, data: bytes) -> Any:
         stream = io.BytesIO(data)
         try:
-            value = self._read(stream, self._schema, None)
+            value = self._read(stream, self._schema, None, handle_unicode_errors="replace")
         except Exception as error:  # nor for bad data
             raise BadMessage(f"the message does not fit its Avro schema: {error!r:.200}") from None
         if left := len(data) - stream.tell():
             raise BadMessage(f"the message does not fit its Avro schema: {left:,} bytes are left over")
-        return _plain(value, 0)
+        return _plain(value["body"], 0)
 
     def _depth(self, schema: Any) -> float:
         """Infinite for a record that holds itself. Refuses a schema by which a few bytes stand for countless values."""
@@ -76,7 +80,32 @@ class AvroSchema:
 
 
 def _loaded(text: str) -> Any:
-    return json.loads(text) if text.lstrip().startswith(("{", "[", '"')) else text.strip()
+    return json.loads(text, object_hook=_for_reading) if text.lstrip().startswith(("{", "[", '"')) else text.strip()
+
+
+def _for_reading(part: dict[str, Any]) -> dict[str, Any]:
+    """A message holds every field of its own schema, so defaults play no part, and may be wrong."""
+    part.pop("default", None)
+    return part | {"logicalType": _OURS, _OURS: str(part["logicalType"])} if "logicalType" in part else part
+
+
+def _logical_value(value: Any, schema: dict[str, Any], _: Any) -> Any:
+    """A decimal as a number, and a date or a time as text. Avro has readers ignore a logical type that is invalid."""
+    kind, _, unit = schema[_OURS].rpartition("-")
+    try:
+        if unit == "decimal" and isinstance(value, bytes) and type(scale := schema.get("scale", 0)) is int:
+            return scaled(value, scale)
+        if unit == "date" and schema["type"] == "int":
+            return (date(1970, 1, 1) + timedelta(days=value)).isoformat()
+        if kind in ("timestamp", "local-timestamp") and unit in _PER_SECOND and schema["type"] == "long":
+            start = datetime(1970, 1, 1, tzinfo=UTC if kind == "timestamp" else None)
+            return (start + timedelta(microseconds=value * 10**6 // _PER_SECOND[unit])).isoformat()
+    except OverflowError:
+        return None
+    return value
+
+
+fastavro.read.LOGICAL_READERS |= {f"{base}-{_OURS}": _logical_value for base in ("int", "long", "bytes", "fixed")}
 
 
 def _plain(value: Any, depth: int) -> Any:
@@ -86,8 +115,4 @@ def _plain(value: Any, depth: int) -> Any:
         if isinstance(value, list):
             return [_plain(item, depth + 1) for item in value]
         return {name: _plain(item, depth + 1) for name, item in value.items()}
-    if value is None or isinstance(value, str | bytes | int | float):
-        return value
-    if isinstance(value, Decimal):
-        return float(value)
-    return value.isoformat() if isinstance(value, date) else str(value)
+    return value

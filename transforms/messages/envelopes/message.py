@@ -27,14 +27,14 @@ class Message:
     in_connect: whether it came in Kafka Connect's envelope.
     """
 
-    __slots__ = ("_schemas", "body", "in_connect", "partition", "raw_key", "time")
+    __slots__ = ("_schemas", "_topic", "body", "in_connect", "partition", "raw_key", "time")
 
     def __init__(self, batch: MessageBatch, position: int, schemas: Schemas) -> None:
         self.raw_key = batch.keys[position]
         self.partition = batch.partition
         self.time = batch.times[position] if batch.times and batch.times[position] > 0 else None
-        self._schemas = schemas
-        self.body, self.in_connect = _unwrap(batch.values[position], schemas)
+        self._schemas, self._topic = schemas, batch.topic
+        self.body, self.in_connect = _unwrap(batch.values[position], schemas, f"{batch.topic}-value")
 
     def document(self) -> Any:
         """The body as JSON's values."""
@@ -52,7 +52,7 @@ class Message:
         if not key or key[0] not in b'\0"{S':
             return key
         try:
-            inner = _unwrap(key, self._schemas)[0]
+            inner = _unwrap(key, self._schemas, f"{self._topic}-key")[0]
             if isinstance(inner, bytes) and inner.startswith(b"{"):
                 inner = fields.parse_json(inner)
         except BadMessage:  # a key may be any bytes
@@ -69,7 +69,7 @@ class Message:
         return inner if inner is None or isinstance(inner, bytes) else key
 
 
-def _unwrap(payload: bytes | None, schemas: Schemas) -> tuple[Any, bool]:
+def _unwrap(payload: bytes | None, schemas: Schemas, subject: str) -> tuple[Any, bool]:
     body: Any = payload
     in_connect = False
     for _ in range(_MOST_ENVELOPES + 1):
@@ -82,7 +82,7 @@ def _unwrap(payload: bytes | None, schemas: Schemas) -> tuple[Any, bool]:
         if body.startswith(_GZIP):
             body = fields.inflate(body)
         elif body.startswith(b"\0") and len(body) >= 5 and not body.startswith(_WIDE_JSON):
-            body = schemas.decode(int.from_bytes(body[1:5]), body[5:])
+            body = schemas.decode(subject, body)
         elif body.startswith(b'"') and body.rstrip().endswith(b'"') and (inner := _unquoted(body)) is not None:
             body = inner
         elif _MAY_BE_ENVELOPE.match(body) and connect.is_envelope(document := fields.parse_json(body)):

@@ -9,6 +9,7 @@ from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
+from google.type import date_pb2
 
 from stagewatch.transforms.messages.envelopes.connect import scaled
 from stagewatch.transforms.messages.fields import MAX_NESTING, BadMessage, Enumerated, shown
@@ -23,10 +24,10 @@ _BUILT_IN = {
     + "".join(f"extend google.protobuf.{a}Options {{ Meta {b}_meta = 1088; }}" for a, b in _OPTION_OWNERS.items()),
     "confluent/type/decimal.proto": "package confluent.type;"
     "message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }",
-    "google/type/date.proto": "package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }",
-    "google/type/timeofday.proto": "package google.type;"
-    "message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }",
 }
+# Confluent's registry writes a map as a list of entry messages. protoc refuses their option, so an idle one marks them.
+_MAP_ENTRY = re.compile(r"\boption\s+map_entry\s*=")
+_ENTRY_MARK = "no_standard_descriptor_accessor"
 
 
 class ProtobufSchema:
@@ -45,6 +46,8 @@ class ProtobufSchema:
         indexes, start = _message_indexes(data)
         names, choices = [self._file.package], self._file.message_type
         for index in indexes:
+            # The indexes count the messages in the text, and not those that protoc makes for `map<...>`.
+            choices = [choice for choice in choices if not choice.options.map_entry]
             if not 0 <= index < len(choices):
                 raise BadMessage(f"the schema has no message type at the indexes {indexes}")
             names.append(choices[index].name)
@@ -64,8 +67,9 @@ def _compile(texts: dict[str, str]) -> list[Any]:
             if not _FILE_NAME.fullmatch(name) or any(other.startswith(f"{name}/") for other in texts):
                 raise BadMessage(f"it imports {shown(name)}, which is no plain file name")
             (sources / name).parent.mkdir(parents=True, exist_ok=True)
-            (sources / name).write_bytes(text.encode(errors="replace"))
-        options = [f"--proto_path={sources}", "--include_imports", f"--descriptor_set_out={result}", _MAIN]
+            (sources / name).write_bytes(_MAP_ENTRY.sub(f"option {_ENTRY_MARK} =", text).encode(errors="replace"))
+        paths = [f"--proto_path={sources}", f"--proto_path=google/type={Path(date_pb2.__file__).parent}"]
+        options = [*paths, "--include_imports", f"--descriptor_set_out={result}", _MAIN]
         command = [sys.executable, "-P", "-m", "grpc_tools.protoc", *options]
         done = subprocess.run(command, capture_output=True, check=False)
         if done.returncode:
@@ -98,6 +102,9 @@ def _plain_message(message: Any, depth: int) -> Any:
         if field.message_type and field.message_type.GetOptions().map_entry:
             item = field.message_type.fields_by_name["value"]
             values[field.name] = {str(key): _plain(item, value[key], depth + 1) for key in sorted(value)}
+        elif field.is_repeated and _is_entry(field.message_type):
+            entries = (_plain_message(entry, depth + 1) for entry in value)
+            values[field.name] = {str(entry.get("key")): entry.get("value") for entry in entries}
         elif field.is_repeated:
             values[field.name] = [_plain(field, item, depth + 1) for item in value]
         elif not field.has_presence or message.HasField(field.name):  # proto3 does not send a zero
@@ -110,6 +117,10 @@ def _plain_message(message: Any, depth: int) -> Any:
     if descriptor.file.name in ("google/protobuf/wrappers.proto", "google/protobuf/struct.proto"):
         return values.get("kind", next(iter(values.values()), None)) if "null_value" not in values else None
     return values
+
+
+def _is_entry(kind: Any) -> bool:
+    return bool(kind) and getattr(kind.GetOptions(), _ENTRY_MARK) and set(kind.fields_by_name) == {"key", "value"}
 
 
 def _plain(field: Any, value: Any, depth: int) -> Any:

@@ -7,7 +7,7 @@ gain, lose or reorder fields at any time.
 import time
 from collections.abc import Callable
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import msgspec
 
@@ -35,36 +35,43 @@ class _Schema(msgspec.Struct, rename="camel"):
 
 
 class Schemas:
-    """Fetches each schema once, since an id never changes its meaning. Without `fetch` there is no registry."""
+    """Fetches each schema once, since an id never changes its meaning under a subject.
+
+    Without `fetch` there is no registry.
+    """
 
     def __init__(self, fetch: Fetch | None = None) -> None:
         self._fetch = fetch
-        self._known: dict[int, _Decode] = {}
-        self._failed: dict[int, tuple[float, str]] = {}  # when, and why
+        self._known: dict[tuple[str, int], _Decode] = {}
+        self._failed: dict[tuple[str, int], tuple[float, str]] = {}  # when, and why
 
-    def decode(self, schema_id: int, data: bytes) -> Any:
-        """JSON's values, or bytes that are still to be parsed."""
-        return (self._known.get(schema_id) or self._learn(schema_id))(data)
+    def decode(self, subject: str, framed: bytes) -> Any:
+        """JSON's values, or bytes that are still to be parsed. The subject tells a registry its context."""
+        key = subject, int.from_bytes(framed[1:5], signed=True)
+        return (self._known.get(key) or self._learn(*key))(framed[5:])
 
-    def _learn(self, schema_id: int) -> _Decode:
+    def _learn(self, subject: str, schema_id: int) -> _Decode:
+        if schema_id < 0:
+            raise BadMessage(f"the message starts with a zero, and then {schema_id}, which is no schema's id")
         if self._fetch is None:
             raise BadMessage(
                 f"the message starts as those of a schema registry do, with the schema id {schema_id}; "
                 "name the registry in `kafka.schema_registry`"
             )
-        when, reason = self._failed.get(schema_id, (0.0, ""))
+        key = subject, schema_id
+        when, reason = self._failed.get(key, (0.0, ""))
         if reason and time.monotonic() - when < _ASK_AGAIN_AFTER:
             raise BadMessage(reason)
         if len(self._known) + len(self._failed) >= _MOST_SCHEMAS:
             self._known.clear()
             self._failed.clear()
         try:
-            self._known[schema_id] = self._compile(self._get(f"schemas/ids/{schema_id}"))
+            self._known[key] = self._compile(self._get(f"schemas/ids/{schema_id}", subject=subject))
         except BadMessage as error:
             reason = f"the schema with the id {schema_id} cannot be used: {error}"
-            self._failed[schema_id] = time.monotonic(), reason
+            self._failed[key] = time.monotonic(), reason
             raise BadMessage(reason) from None
-        return self._known[schema_id]
+        return self._known[key]
 
     def _compile(self, schema: _Schema) -> _Decode:
         kind = schema.schema_type or "AVRO"
@@ -91,16 +98,17 @@ class Schemas:
                     seen.add(reference.name)
                     if len(seen) > _MOST_REFERENCES:
                         raise BadMessage(f"it refers to more than {_MOST_REFERENCES} others")
-                    other = self._get(f"subjects/{quote(reference.subject, safe='')}/versions/{reference.version}")
+                    path = f"subjects/{quote(reference.subject, safe='')}/versions/{reference.version}"
+                    other = self._get(path, deleted="true")  # a version that is retired still serves its referrers
                     visit(other)
                     texts[reference.name] = other.schema
 
         visit(schema)
         return texts
 
-    def _get(self, path: str) -> _Schema:
+    def _get(self, path: str, **query: str) -> _Schema:
         assert self._fetch
-        if (answer := self._fetch(path)) is None:
+        if (answer := self._fetch(f"{path}?{urlencode(query)}")) is None:
             raise BadMessage(f"the registry has no {path}")
         try:
             return msgspec.json.decode(answer, type=_Schema)

@@ -25,7 +25,10 @@ class SharedTag(BadMessage):
 
 
 class Reader(ABC):
-    """Reads one topic's messages. What it remembers of earlier ones is in `memory`, by partition."""
+    """Reads one topic's messages. What it remembers of earlier ones is in `memory`, by partition.
+
+    left_out: why parts of the last messages were not read, though their other readings count.
+    """
 
     how_to_tell_apart = "give each a name of its own"  # two sources of one tag
 
@@ -33,6 +36,7 @@ class Reader(ABC):
         self.settings = settings
         self.tags = tags
         self.memory: dict[int, Memory] = defaultdict(Memory)
+        self.left_out: list[str] = []
         self._last_stamp: Any = None  # a message's tags mostly share one
         self._last_time = 0
 
@@ -58,6 +62,8 @@ class Reader(ABC):
         """The time that `time_from` asks for. `own` is the tag's stamp and `sent` the message's; None is no stamp."""
         source = self.settings.time_from
         stamp = own if source == "tag" and own is not None else sent
+        if source == "message" and stamp is None and message.time is None:
+            stamp = own
         if source != "record" and stamp is not None:
             if stamp != self._last_stamp or type(stamp) is not type(self._last_stamp):
                 self._last_time = fields.instant(stamp, self.settings, what)

@@ -11,7 +11,7 @@ from stagewatch.transforms.messages.fields import UNSENT, BadMessage, Sample
 from stagewatch.transforms.messages.formats import sparkplug_wire as wire
 from stagewatch.transforms.messages.formats.reader import Reader
 from stagewatch.transforms.messages.formats.sparkplug_topics import Address, address_of
-from stagewatch.transforms.messages.memory import Device, EdgeNode, Memory, check_room
+from stagewatch.transforms.messages.memory import Device, EdgeNode, Memory, entry, remember
 from stagewatch.transforms.messages.tags import MAX_TAG_LENGTH
 
 _ANY_NODE = Address()
@@ -45,26 +45,15 @@ class Sparkplug(Reader):
     def _metrics(
         self, memory: Memory, device: Device, address: Address, message: Message, payload: Any
     ) -> list[Sample]:
-        names = [_name(device, address, metric) for metric in payload.metrics]
         prefixes = address.prefixes()
         found: list[tuple[_Leaf, str, Any]] = []
-        others: list[Sample] = []
-        for metric, name in zip(payload.metrics, names, strict=True):
-            own = [
-                (leaf, tag, value)
-                for leaf in (_leaves(_Leaf((name,), metric, 0, True, False)) if name else ())
-                for tag, value in self._values(device, leaf, prefixes)
-            ]
-            found += own
-            if not own:
-                others.append(fields.unwatched(name or f"alias {metric.alias}"))
-            if metric.name and metric.HasField("alias"):
-                if own or name in device.containers:
-                    device.aliases[metric.alias] = name
-                else:
-                    device.aliases.pop(metric.alias, None)  # it may have stood for a watched metric until now
+        names = []
+        for metric in payload.metrics:
+            for leaf in self._leaves(device, address, _Leaf((), metric, 0, True, False)):
+                found += [(leaf, tag, value) for tag, value in self._values(device, leaf, prefixes)]
+                names.append(leaf.path[0])
         if not found:
-            return [] if all(map(is_control, names)) else others
+            return [fields.unwatched(name) for name in names if not is_control(name)]
         device.line = self.line(message, {name: part for name, part in address._asdict().items() if part})
         samples = [
             self._sample(memory, device, leaf, (device.line, self._time(message, address, payload, leaf), tag, value))
@@ -74,15 +63,56 @@ class Sparkplug(Reader):
         self._note_latest(memory, device, live)
         return [self.sent_by(address.source, message, sample) for sample in samples] if address.kind else samples
 
+    def _leaves(self, device: Device, address: Address, parent: _Leaf) -> Iterator[_Leaf]:
+        """The metric that `parent` holds, and then the members of a template's instance."""
+        metric = parent.metric
+        if len(parent.path) >= fields.MAX_NESTING:
+            raise BadMessage(f"templates are nested more than {fields.MAX_NESTING} deep")
+        if metric.template_value.is_definition or not (name := self._name(device, address, parent.path, metric)):
+            return
+        leaf = _Leaf(
+            path=(*parent.path, name),
+            metric=metric,
+            stamp=metric.timestamp or parent.stamp,
+            usable=parent.usable and wire.is_usable(metric),
+            historical=parent.historical or metric.is_historical,
+        )
+        yield leaf
+        for member in metric.template_value.metrics:
+            yield from self._leaves(device, address, leaf._replace(metric=member))
+
+    def _name(self, device: Device, address: Address, template: tuple[str, ...], metric: Any) -> str:
+        """Learns or looks up the metric's alias. Empty for an alias that the birth does not explain."""
+        name = wire.text(metric.name[:MAX_TAG_LENGTH])
+        if not metric.HasField("alias"):
+            if not name:
+                raise BadMessage("a metric has neither a name nor an alias")
+            return name
+        aliases = entry(device.member_aliases, "/".join(template), {}) if template else device.aliases
+        if name:
+            remember(aliases, metric.alias, name)
+        elif not device.born:
+            raise BadMessage(
+                f"alias {metric.alias} is unknown, as no birth of {address.source or 'the sender'} has been read on "
+                "this partition; ask the edge node for a rebirth, and send all its messages to one partition"
+            )
+        elif metric.alias not in aliases and not device.lacks_aliases:
+            device.lacks_aliases = True
+            self.left_out.append(
+                f"alias {metric.alias} is not known from the last birth of {address.source or 'the sender'}, so its "
+                "values are not read; ask the edge node for a rebirth"
+            )
+        return aliases.get(metric.alias, "")
+
     def _values(self, device: Device, leaf: _Leaf, prefixes: tuple[str, ...]) -> list[tuple[str, Any]]:
         """The watched tags in a leaf. A template or an array that is not usable makes all its members missing."""
         metric, name = leaf.metric, "/".join(leaf.path)
         is_template = metric.HasField("template_value")
-        datatype = wire.TEMPLATE if is_template else metric.datatype or device.containers.get(name, 0)
+        datatype = wire.TEMPLATE if is_template else metric.datatype or device.declared.get(name, 0)
+        if wire.depends_on_type(datatype):
+            remember(device.declared, name, datatype)
         spellings = dict.fromkeys((name, ".".join(leaf.path)))
         if wire.is_container(datatype):
-            if any(self.tags.select(spelling, None, prefixes) for spelling in spellings):
-                device.containers[name] = datatype
             if is_template and leaf.usable:
                 return []
             value = wire.metric_value(metric, datatype) if leaf.usable else None
@@ -149,21 +179,14 @@ class Sparkplug(Reader):
 
 
 def _device(memory: Memory, address: Address, payload: Any) -> Device:
-    if address.node not in memory.nodes:
-        check_room(memory.nodes)
-    node = memory.nodes.setdefault(address.node, EdgeNode())
-    if address.device not in node.devices:
-        check_room(node.devices)
-    device = node.devices.setdefault(address.device, Device())
+    node = entry(memory.nodes, address.node, EdgeNode())
+    device = entry(node.devices, address.device, Device())
     if address.kind == "NBIRTH":
         node.session = _session_number(payload)
         for other in node.devices.values() if device.born else ():  # each is born anew, and may change its aliases
             other.born = False
     if address.is_birth:
-        device.born = True
-        device.aliases = {}
-        device.datatypes = {}
-        device.containers = {}
+        device = node.devices[address.device] = Device(born=True, line=device.line, died=device.died)
     return device
 
 
@@ -179,42 +202,9 @@ def _device_without_topic(memory: Memory, address: Address, payload: Any) -> Dev
     return _device(memory, address if memory.keys_name_nodes else Address(edge_node=memory.last_born), payload)
 
 
-def _name(device: Device, address: Address, metric: Any) -> str:
-    """Empty for the alias of a metric that is not watched."""
-    if metric.name:
-        return wire.text(metric.name[:MAX_TAG_LENGTH])
-    if not metric.HasField("alias"):
-        raise BadMessage("a metric has neither a name nor an alias")
-    if not device.born:
-        raise BadMessage(
-            f"alias {metric.alias} is unknown, as no birth of {address.source or 'the sender'} has been read on this "
-            "partition; ask the edge node for a rebirth, and send all its messages to one partition"
-        )
-    return device.aliases.get(metric.alias, "")
-
-
 def _session_number(payload: Any) -> int | None:
     return next((metric.long_value or metric.int_value for metric in payload.metrics if metric.name == b"bdSeq"), None)
 
 
 def is_control(name: str) -> bool:
     return name == "bdSeq" or name.startswith(("Node Control/", "Device Control/"))
-
-
-def _leaves(parent: _Leaf) -> Iterator[_Leaf]:
-    """The metric itself, and then the members of a template's instance."""
-    metric = parent.metric
-    if len(parent.path) > fields.MAX_NESTING:
-        raise BadMessage(f"templates are nested more than {fields.MAX_NESTING} deep")
-    if metric.template_value.is_definition:
-        return
-    leaf = _Leaf(
-        path=parent.path,
-        metric=metric,
-        stamp=metric.timestamp or parent.stamp,
-        usable=parent.usable and wire.is_usable(metric),
-        historical=parent.historical or metric.is_historical,
-    )
-    yield leaf
-    for member in metric.template_value.metrics:
-        yield from _leaves(leaf._replace(path=(*leaf.path, wire.text(member.name[:MAX_TAG_LENGTH])), metric=member))

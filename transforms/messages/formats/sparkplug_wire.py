@@ -1,40 +1,16 @@
-"""Sparkplug B's Protocol Buffers payload: the fields that carry readings, by the numbers of its specification."""
+"""Sparkplug B's payloads from bytes, and the values and qualities of their metrics."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
-from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
 from stagewatch.transforms.messages.fields import BadMessage, inflate
 
-# Text is declared as bytes, so that bad UTF-8 is ours to handle. A star marks a list.
-_MESSAGES = {
-    "Payload": {1: "timestamp uint64", 2: "metrics *Metric", 4: "uuid bytes", 5: "body bytes"},
-    "Metric": {
-        1: "name bytes",
-        2: "alias uint64",
-        3: "timestamp uint64",
-        4: "datatype uint32",
-        5: "is_historical bool",
-        7: "is_null bool",
-        9: "properties PropertySet",
-        10: "int_value uint32",
-        11: "long_value uint64",
-        12: "float_value float",
-        13: "double_value double",
-        14: "boolean_value bool",
-        15: "string_value bytes",
-        16: "bytes_value bytes",
-        18: "template_value Template",
-    },
-    "Template": {2: "metrics *Metric", 5: "is_definition bool"},
-    "PropertySet": {1: "keys *bytes", 2: "values *PropertyValue"},
-    "PropertyValue": {3: "int_value uint32", 4: "long_value uint64"},
-}
 _VALUE_FIELDS = [f"{kind}_value" for kind in ("double", "float", "int", "long", "boolean", "string", "bytes")]
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}  # by data type; these travel in unsigned fields
+_PLAIN = range(9, 13)  # float, double, boolean and string
 TEMPLATE = 19
 _ARRAYS = dict(enumerate(["<i1", "<i2", "<i4", "<i8", "<u1", "<u2", "<u4", "<u8", "<f4", "<f8"], start=22))
 _BOOLEAN_ARRAY = 32
@@ -44,28 +20,17 @@ _COMPRESSED = b"SPBV1.0_COMPRESSED"
 
 
 @cache
-def _payload_type() -> Any:
-    field_type = descriptor_pb2.FieldDescriptorProto
-    file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto", package="sparkplug", syntax="proto2")
-    for name, declarations in _MESSAGES.items():
-        message = file.message_type.add(name=name)
-        for field_number, declaration in declarations.items():
-            field_name, kind = declaration.split()
-            label = field_type.LABEL_REPEATED if kind.startswith("*") else field_type.LABEL_OPTIONAL
-            field = message.field.add(name=field_name, number=field_number, label=label)
-            if (kind := kind.lstrip("*")) in _MESSAGES:
-                field.type, field.type_name = field_type.TYPE_MESSAGE, f".sparkplug.{kind}"
-            else:
-                field.type = getattr(field_type, f"TYPE_{kind.upper()}")
-    pool = descriptor_pool.DescriptorPool()
-    pool.Add(file)
-    return message_factory.GetMessageClass(pool.FindMessageTypeByName("sparkplug.Payload"))
+def payload_type() -> Any:
+    """The class of Protocol Buffers itself, which is far quicker than its wrapper. Other formats need not load it."""
+    from stagewatch.transforms.messages.formats.sparkplug_payload import Payload
+
+    return Payload.pb()
 
 
 def parse_payload(data: bytes) -> Any:
     try:
-        payload = _payload_type().FromString(data)
-        return _payload_type().FromString(inflate(payload.body)) if payload.uuid == _COMPRESSED else payload
+        payload = payload_type().FromString(data)
+        return payload_type().FromString(inflate(payload.body)) if payload.uuid == _COMPRESSED else payload
     except DecodeError as error:
         raise BadMessage(f"not a Sparkplug B payload: {error}") from None
 
@@ -84,6 +49,11 @@ def is_usable(metric: Any) -> bool:
 
 def is_container(datatype: int) -> bool:
     return datatype == TEMPLATE or datatype in _ARRAYS or datatype in (_BOOLEAN_ARRAY, _STRING_ARRAY)
+
+
+def depends_on_type(datatype: int) -> bool:
+    """Whether a value of this type cannot be read without knowing it. Data messages leave the type out."""
+    return datatype not in (0, *_PLAIN)
 
 
 def metric_value(metric: Any, datatype: int) -> Any:
