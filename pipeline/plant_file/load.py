@@ -203,7 +203,7 @@ class _Builder:
         sources = [(("stages", index), stage.name, stage) for index, stage in enumerate(self.keys.stages)]
         if isinstance(self.keys.inputs, SourceKeys):
             sources.append((("inputs",), None, self.keys.inputs))
-        own = ("alarms_topic", "rejects_topic", "scores_topic", "commands_topic", "status_topic")
+        own = ("alarms_topic", "rejects_topic", "scores_topic", "commands_topic", "status_topic", "plots_topic")
         written = {key: getattr(self.keys.kafka, key) for key in own}
         for key, topic in written.items():
             self._check_topic(("kafka", key), topic)

@@ -2,19 +2,26 @@
 
 import getpass
 import secrets
-import time
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 import msgspec
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.times import format_instant, parse_instant
+from stagewatch.charts.core.times import Duration, format_instant, parse_instant
+from stagewatch.transforms.core.clock import wall_clock
 
-Action = Literal["accept", "undo", "pause", "promote"]
+Action = Literal["accept", "undo", "pause", "resume", "promote", "retire", "plot"]
 _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=1000)]
-_NEEDS = {"accept": ("line", "episode"), "undo": ("line", "episode"), "pause": ("until",), "promote": ("model",)}
-_MAY_HAVE = {"pause": ("line", "sensor")}
+_NEEDS: dict[str, tuple[str, ...]] = {
+    "accept": ("line", "episode"),
+    "undo": ("line", "episode"),
+    "pause": ("until",),
+    "promote": ("model",),
+}
+_NEEDS |= {"resume": (), "retire": ("line",), "plot": ("line",)}
+_MAY_HAVE = {"pause": ("line", "sensor"), "resume": ("line", "sensor")}
+_LONGEST_PAUSE = Duration.parse("366d")
 
 
 class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -22,6 +29,8 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     accept, undo: of the `episode` with this id on `line`.
     pause: `until` an instant; of `line` or else every line, and of `sensor` or else every sensor.
+    resume: ends the pause of just that `line` and `sensor`. Other pauses that cover them go on.
+    retire: forget a `line`. plot: publish the readings of a `line` for a while.
     promote: the `model` with this id, whose file goes before the command as `ModelPart` records.
     """
 
@@ -55,7 +64,10 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     @property
     def summary(self) -> str:
-        subject = self.episode or self.model or f"{self.sensor or 'all sensors'} until {self.until}"
+        if self.action in ("retire", "plot"):
+            return f"{self.action} line {self.line}"
+        subject = self.episode or self.model or self.sensor or "all sensors"
+        subject += f" until {self.until}" if self.until else ""
         return f"{self.action} {subject}{f' on line {self.line}' if self.line else ''}"
 
     def to_json(self) -> bytes:
@@ -75,7 +87,7 @@ class ModelPart(msgspec.Struct, frozen=True, kw_only=True):
 
 def new_command(action: Action, plant: str, by: str | None = None, **fields: Any) -> Command:
     """A command with a new id and the time now, by this account's user unless `by` says otherwise."""
-    now = format_instant(time.time_ns() // 1_000_000)
+    now = format_instant(wall_clock())
     written = {"id": secrets.token_hex(8), "action": action, "plant": plant, "by": by or _user(), "time": now}
     try:
         return msgspec.convert(written | fields, Command)
@@ -83,10 +95,19 @@ def new_command(action: Action, plant: str, by: str | None = None, **fields: Any
         raise InputError(f"the command cannot be sent: {error}") from None
 
 
+def new_pause(plant: str, duration: int, by: str | None = None, now: int | None = None, **fields: Any) -> Command:
+    """A pause of `duration` milliseconds from `now`, or with 0 the end of one."""
+    if duration > _LONGEST_PAUSE:
+        raise InputError(f"a pause lasts {_LONGEST_PAUSE} at most")
+    if not duration:
+        return new_command("resume", plant, by, **fields)
+    return new_command("pause", plant, by, until=format_instant((now or wall_clock()) + duration), **fields)
+
+
 def standing_pauses(commands: Iterable[Command], now: int) -> list[Command]:
     """The pauses of every line that still hold, which lines that are new get too. A later one replaces an earlier."""
-    latest = {command.sensor: command for command in commands if command.action == "pause" and command.line is None}
-    return [pause for pause in latest.values() if parse_instant(str(pause.until)) > now]
+    latest = {each.sensor: each for each in commands if each.action in ("pause", "resume") and each.line is None}
+    return [pause for pause in latest.values() if pause.until and parse_instant(pause.until) > now]
 
 
 def _user() -> str:

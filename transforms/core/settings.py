@@ -71,8 +71,9 @@ class SchemaRegistry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class KafkaSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Topics default to `PLANT.alarms`, `.rejects`, `.commands` and `.status`, and the group to `stagewatch.PLANT`.
+    """Topics default to `PLANT.alarms`, `.rejects`, `.commands`, `.status` and `.plots`.
 
+    group: `stagewatch.PLANT` by default.
     bootstrap_servers: `host:port`, or several with commas between. `${VARIABLE}` is expanded on connecting.
     start: where a job without a checkpoint begins to read.
     client: other settings of Kafka's client, such as `request.timeout.ms`. java_client: more, for clusters only.
@@ -90,5 +91,6 @@ class KafkaSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     schema_registry: SchemaRegistry | None = None
     commands_topic: str | None = None
     status_topic: str | None = None
+    plots_topic: str | None = None
     client: dict[str, bool | int | str] = {}
     java_client: dict[str, bool | int | str] = {}

@@ -29,6 +29,7 @@ class Heartbeat(msgspec.Struct, frozen=True, kw_only=True, tag="heartbeat", tag_
     problems: tuple[str, ...] = ()
     lines: int = 0
     open_episodes: int = 0
+    pauses: int = 0
     lag_messages: int = 0
     lag_seconds: float = 0.0
     oldest_step: str | None = None
@@ -43,6 +44,7 @@ class Receipt(msgspec.Struct, frozen=True, kw_only=True, tag="receipt", tag_fiel
     """What became of a command on one `line`, or, with no line, in the job as a whole.
 
     effective: the first step that the command applies to; None if it was refused, or the line has had no step yet.
+    paused_until: after a pause or its end, until when the line or sensor is paused by all that is in force.
     """
 
     schema: int = 1
@@ -51,10 +53,12 @@ class Receipt(msgspec.Struct, frozen=True, kw_only=True, tag="receipt", tag_fiel
     line: str | None = None
     effective: str | None = None
     reason: str | None = None
+    paused_until: str | None = None
 
     def __post_init__(self) -> None:
-        if self.effective is not None:
-            parse_instant(self.effective)
+        for text in (self.effective, self.paused_until):
+            if text is not None:
+                parse_instant(text)
 
     @property
     def key(self) -> bytes:

@@ -31,6 +31,7 @@ class Connection(msgspec.Struct, frozen=True):
     scores_topic: str | None
     commands_topic: str
     status_topic: str
+    plots_topic: str
     group: str
     start: Literal["earliest", "latest"]
     tls: Tls | None
@@ -50,6 +51,7 @@ class Connection(msgspec.Struct, frozen=True):
             scores_topic=kafka.scores_topic,
             commands_topic=kafka.commands_topic or f"{name}.commands",
             status_topic=kafka.status_topic or f"{name}.status",
+            plots_topic=kafka.plots_topic or f"{name}.plots",
             group=expand(kafka.group or f"stagewatch.{name}", "kafka.group"),
             start=kafka.start,
             tls=None if kafka.tls is None else resolved(kafka.tls, "kafka.tls", folder),

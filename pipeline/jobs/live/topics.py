@@ -15,11 +15,12 @@ def connection_for(plant: Plant) -> Connection:
             raise InputError(f"the stage {lacking[0]} has no `topic`; with Kafka, every stage needs one")
         folder = Path() if "://" in plant.path else Path(plant.path).parent
         connection = Connection.of(plant.kafka, plant.layout.plant, folder)
-        written = (connection.alarms_topic, connection.rejects_topic, connection.scores_topic, connection.status_topic)
+        written = [connection.alarms_topic, connection.rejects_topic, connection.scores_topic]
+        written += [connection.status_topic, connection.plots_topic]
         for feed in plant.feeds:
             if feed.topic in (*written, connection.commands_topic):  # by their default names
                 raise InputError(f"the topic {feed.topic} carries readings, so the job cannot also write to it")
-        if connection.commands_topic in written or connection.status_topic == connection.alarms_topic:
+        if connection.commands_topic in written or connection.alarms_topic in written[3:]:
             raise InputError(
                 "kafka: `commands_topic`, `status_topic` and `alarms_topic` each need a topic of their own"
             )

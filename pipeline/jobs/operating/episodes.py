@@ -21,6 +21,15 @@ def are_instants(texts: Iterable[str]) -> bool:
     return True
 
 
+def read_alarm(value: bytes | None) -> Alarm | None:
+    """None for a record that is no alarm."""
+    try:
+        alarm = msgspec.json.decode(value or b"", type=Alarm)
+    except (ValueError, RecursionError):
+        return None
+    return alarm if are_instants([alarm.time, alarm.onset, *(v.onset for v in alarm.variables)]) else None
+
+
 class LoggedEpisode(msgspec.Struct, kw_only=True):
     """records: the first, and the latest few. highest: the highest severity that it has reached."""
 
@@ -66,11 +75,7 @@ class EpisodeLog(msgspec.Struct):
         """Take in a record of the topic. Returns its episode, if the record is news about this plant."""
         if value is None:
             return None
-        try:
-            alarm = msgspec.json.decode(value, type=Alarm)
-        except (ValueError, RecursionError):
-            alarm = None
-        if alarm is None or not are_instants([alarm.time, alarm.onset, *(v.onset for v in alarm.variables)]):
+        if (alarm := read_alarm(value)) is None:
             self.unreadable += 1
             return None
         return self.add(alarm)

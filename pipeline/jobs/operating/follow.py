@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -52,12 +52,13 @@ class TopicFollower:
         self._consumer: Any = None
         self._ends: dict[TopicPartition, int] | None = None
         self._next_look = 0.0
+        self._skipped: set[str] = set()
 
     def __enter__(self) -> "TopicFollower":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._disconnect()
+        self.close()
 
     @property
     def caught_up(self) -> bool:
@@ -71,24 +72,32 @@ class TopicFollower:
                 self._look()
             return self._fetch()
         except OffsetOutOfRangeError:
-            self._disconnect()  # the next look finds where the partition now begins
+            self.close()  # the next look finds where the partition now begins
             return []
         except KafkaError as error:
-            self._disconnect()
+            self.close()
             raise clients.Unreachable(f"Kafka does not answer: {clients.describe(error)}") from None
         except (clients.Unreachable, InputError):
-            self._disconnect()
+            self.close()
             raise
 
     def to_end(self) -> Iterator[Any]:
         """Every message that the topics hold now."""
-        progressed = time.monotonic()
-        while not self.caught_up:
-            if messages := self.poll():
-                yield from messages
-                progressed = time.monotonic()
+        return self.patiently(self.poll, lambda: self.caught_up)
+
+    def patiently(self, poll: Callable[[], list[Any]], done: Callable[[], bool]) -> Iterator[Any]:
+        """What `poll` gives until `done`, for as long as the offsets move on."""
+        progressed, reached = time.monotonic(), b""
+        while not done():
+            yield from poll()
+            if reached != (now := msgspec.json.encode(self.positions)):
+                progressed, reached = time.monotonic(), now
             elif time.monotonic() - progressed > _PATIENCE:
                 raise clients.Unreachable(f"Kafka sends no more of {', '.join(self._topics)}")
+
+    def skipped(self, topic: str) -> bool:
+        """Whether the topic has older records than its tail."""
+        return topic in self._skipped
 
     def _offset(self, source: TopicPartition) -> int:
         return self.positions[source.topic].offsets[source.partition]
@@ -149,9 +158,11 @@ class TopicFollower:
         if offset is not None and offset < beginning:
             log.warning("%d records of %s expired before they were read", beginning - offset, source.topic)
         offsets[source.partition] = max(beginning, end - self._tails.get(source.topic, end))
+        if offsets[source.partition] > beginning:
+            self._skipped.add(source.topic)
         return True
 
-    def _disconnect(self) -> None:
+    def close(self) -> None:
         for client in filter(None, (self._consumer, self._admin)):
             client.close()
         self._consumer = self._admin = self._ends = None
