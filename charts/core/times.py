@@ -1,8 +1,9 @@
 """Durations and instants. Both are whole milliseconds; instants count from the Unix epoch, in UTC."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import TypeVar
+from zoneinfo import ZoneInfo
 
 from stagewatch.charts.core.errors import InputError
 
@@ -49,3 +50,16 @@ def parse_instant(text: str) -> int:
     """Read ISO 8601; a time without a zone is UTC."""
     moment = datetime.fromisoformat(text)
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(milliseconds=1)
+
+
+def period_bound(text: str, zone: str, is_end: bool) -> int:
+    """ISO 8601, by default in `zone`. An end takes in the whole of a bare date, and the later of a repeated hour."""
+    try:
+        if is_end and len(text) <= len("2026-01-31"):
+            text = f"{date.fromisoformat(text)}T23:59:59.999"
+        moment = datetime.fromisoformat(text)
+        if moment.tzinfo is None and zone != "UTC":
+            moment = moment.replace(tzinfo=ZoneInfo(zone), fold=is_end)
+        return parse_instant(moment.isoformat())
+    except (ValueError, OverflowError):
+        raise InputError(f"{text[:60]!r} is not a time; write it as in 2026-01-31T08:00:00Z") from None

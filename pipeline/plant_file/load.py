@@ -2,17 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, datetime
 from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
 from stagewatch.charts.catalogue.registry import check_chart_name, make_chart
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import ChartChoice, Exclusion, FitSettings, Layout, RunningWhen, Sensor, Stage
-from stagewatch.charts.core.times import Duration, nearest_step, parse_instant
+from stagewatch.charts.core.times import Duration, nearest_step, period_bound
 from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
 from stagewatch.pipeline.plant_file.keys import DEFAULT_CHARTS, PlantKeys, SensorKeys, SourceKeys
@@ -47,6 +46,11 @@ class Plant:
     feeds: tuple[Feed, ...]
     opcua: OpcUaSettings | None = None
     mqtt: MqttSettings | None = None
+
+    @property
+    def folder(self) -> Path:
+        """Where the file's relative paths start."""
+        return Path() if "://" in self.path else Path(self.path).parent
 
 
 def load_plant(path: str) -> Plant:
@@ -240,17 +244,10 @@ class _Builder:
         return tuple(exclusions)
 
     def _instant(self, place: _Keys, text: str) -> int:
-        """An end takes in the whole of a bare date, and the later of a repeated hour."""
-        is_end = place[-1] == "end"
         try:
-            if is_end and len(text) <= len("2026-01-31"):
-                text = f"{date.fromisoformat(text)}T23:59:59.999"
-            moment = datetime.fromisoformat(text)
-            if moment.tzinfo is None and self.keys.archive.timezone != "UTC":
-                moment = moment.replace(tzinfo=ZoneInfo(self.keys.archive.timezone), fold=is_end)
-            return parse_instant(moment.isoformat())
-        except (ValueError, OverflowError):
-            raise self.error(place, f"{text[:60]!r} is not a time; write it as in 2026-01-31T08:00:00Z") from None
+            return period_bound(text, self.keys.archive.timezone, is_end=place[-1] == "end")
+        except InputError as error:
+            raise self.error(place, str(error)) from None
 
     def _charts(self) -> tuple[ChartChoice, ...]:
         placed = [(("charts", index), entry, None) for index, entry in enumerate(self.keys.charts or ())] + [

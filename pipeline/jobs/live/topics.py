@@ -1,7 +1,5 @@
 """What `run` and `replay` ask of a plant file. Light to import."""
 
-from pathlib import Path
-
 from stagewatch.charts.core.errors import InputError
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.transforms.kafka.connection import Connection
@@ -13,8 +11,7 @@ def connection_for(plant: Plant) -> Connection:
         fed = {feed.stage for feed in plant.feeds}
         if lacking := [stage.name for stage in plant.layout.stages if stage.name not in fed]:
             raise InputError(f"the stage {lacking[0]} has no `topic`; with Kafka, every stage needs one")
-        folder = Path() if "://" in plant.path else Path(plant.path).parent
-        connection = Connection.of(plant.kafka, plant.layout.plant, folder)
+        connection = Connection.of(plant.kafka, plant.layout.plant, plant.folder)
         written = [connection.alarms_topic, connection.rejects_topic, connection.scores_topic]
         written += [connection.status_topic, connection.plots_topic]
         for feed in plant.feeds:

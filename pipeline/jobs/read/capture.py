@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -102,8 +101,7 @@ def _registry(plant: Plant) -> Fetch | None:
         return None
     from stagewatch.transforms.kafka.registry import RegistryClient
 
-    folder = Path() if "://" in plant.path else Path(plant.path).parent
     try:
-        return RegistryClient(resolved(plant.kafka.schema_registry, "kafka.schema_registry", folder))
+        return RegistryClient(resolved(plant.kafka.schema_registry, "kafka.schema_registry", plant.folder))
     except InputError as error:
         raise InputError(f"{plant.path}: {error}") from None
