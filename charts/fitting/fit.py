@@ -15,13 +15,14 @@ from stagewatch.charts.core.layout import DEFAULT_LINE, FitSettings, Layout
 from stagewatch.charts.diagnosis.pursuit import threshold_for
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.fitted.model import PlantModel
-from stagewatch.charts.fitting.account import summarise
+from stagewatch.charts.fitting.capacity import within_capacity
 from stagewatch.charts.fitting.cross_validation import ideal_statistics
-from stagewatch.charts.fitting.gathering import Gathered, gather
 from stagewatch.charts.fitting.history import FEWEST_STEPS
 from stagewatch.charts.fitting.limits import calibrate
 from stagewatch.charts.fitting.mode_model import ModeFit, fit_mode
 from stagewatch.charts.fitting.modes import find_modes
+from stagewatch.charts.fitting.preprocessing import Preprocessed, preprocess
+from stagewatch.charts.fitting.summarising import summarise
 
 _SHORTEST_BUDGET = 20  # steps
 _SHORT = 5000  # a history of fewer steps can be quiet by luck, so no limit may be lower than theory's
@@ -44,7 +45,7 @@ def fit(
         raise InputError(f"false_alarm_every must be at least {_SHORTEST_BUDGET} periods")
     slots = chart_slots(settings.charts, [stage.name for stage in layout.stages])
     blocks = defaultdict(list)
-    for block in as_blocks(history, layout):
+    for block in within_capacity(layout, as_blocks(history, layout)):
         blocks[block.line].append(block)
     if not blocks:
         raise InputError("the history is too short to fit: it has no steps")
@@ -59,16 +60,16 @@ def fit(
         exclusions = [exclusion for exclusion in settings.exclude if exclusion.line in (None, line)]
         try:
             with threadpool_limits(1):  # the products are small, and threads that wait for a core only slow them
-                lines[line] = _fit_line(gather(layout, blocks.pop(line), exclusions), settings, slots, advance)
+                lines[line] = _fit_line(preprocess(layout, blocks.pop(line), exclusions), settings, slots, advance)
         except InputError as error:
             raise InputError(str(error) if line == DEFAULT_LINE else f"line {line}: {error}") from None
     return PlantModel(layout, settings, lines)
 
 
 def _fit_line(
-    gathered: Gathered, settings: FitSettings, slots: tuple[ChartSlot, ...], advance: Callable[[float], None]
+    preprocessed: Preprocessed, settings: FitSettings, slots: tuple[ChartSlot, ...], advance: Callable[[float], None]
 ) -> LineModel:
-    history = gathered.history
+    history = preprocessed.history
     budget = settings.false_alarm_every_ms / history.layout.period_ms
     modes, labels, settled = find_modes(history)
     fits: list[ModeFit | None] = []
@@ -91,11 +92,11 @@ def _fit_line(
     # The GLRT's limit knows this plant's tails; without that chart, theory has to do.
     glrt_limits = [limit for slot, limit in zip(slots, limits.limits, strict=True) if slot.name == "glrt"]
     threshold = float(max([threshold_for(history.sensors, 0 if glrt_limits else budget), *glrt_limits]))
-    summary = summarise(gathered, modes, labels, fits, limits, settings.false_alarm_every_ms)
+    summary = summarise(preprocessed, modes, labels, fits, limits, settings.false_alarm_every_ms)
     advance(1)
     return LineModel(
-        angles=gathered.angles,
-        states=gathered.states,
+        angles=preprocessed.angles,
+        states=preprocessed.states,
         screen=history.screen,
         terms=history.terms,
         modes=modes,

@@ -8,11 +8,15 @@ import numpy as np
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
 from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.core.layout import Layout
+from stagewatch.charts.fitting.delays import LONGEST_DELAY, Link, find_links
+from stagewatch.charts.fitting.precedence import precedence
 from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.screening.kinds import InputTerms
 from stagewatch.charts.screening.screen import Screen
 
 FEWEST_STEPS = 100
+_AGE_PER_DELAY = 4
+_ROWS_TO_ORDER = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,12 +64,27 @@ class History:
         return ancestors
 
     @cached_property
-    def may_explain_level(self) -> Flags:
-        """(sensors, the model's columns): the inputs, and the sensors upstream."""
-        stage = np.repeat(np.arange(len(self.order)), np.diff(self.screen.bounds))
-        allowed = np.ones((self.sensors, len(self.held)), bool)
-        allowed[:, : self.sensors] = self.ancestors[np.ix_(stage, stage)]
-        return allowed & ~self.constant & ~self.constant[: self.sensors, None]
+    def stage_of(self) -> Ints:
+        """For each sensor."""
+        return np.repeat(np.arange(len(self.order)), np.diff(self.screen.bounds))
+
+    def may_explain(self, sensor: int) -> Flags:
+        """Of the model's columns. A constant explains nothing, and needs no explaining."""
+        return ~self.constant & ~self.constant[sensor]
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """The delays that the readings show. A sensor goes unjudged for its delay after a start, so that bounds it."""
+        longest = min(int(np.median(self.series.age[self.usable])) // _AGE_PER_DELAY, LONGEST_DELAY)
+        return find_links(self.series.filled, self.series.present, longest)
+
+    @cached_property
+    def places(self) -> Ints:
+        """Each column's `precedence`: the inputs, and then the stages in the order of flow."""
+        rows = np.flatnonzero(self.usable)
+        sample = self.series.filled[:, rows[:: len(rows) // _ROWS_TO_ORDER + 1]]
+        stages = [np.arange(*self.screen.bounds[k : k + 2]) for k in self.order]
+        return precedence(sample @ sample.T, [np.arange(self.sensors, len(sample)), *stages], self.links)
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:

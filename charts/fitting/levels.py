@@ -23,6 +23,7 @@ _TREND_STEPS = 2048  # two sensors that share only a slower trend than this say 
 _STALE = 3.0  # deviations; a last reading may have been an extreme one, and its error does not average out
 _MOST_PREDICTORS = 16
 _SMALLEST_GAIN = 0.1  # of the held-out error's variance; a weaker predictor brings more faults than it explains
+_SMALLEST_FOUND_GAIN = 0.5  # the same, for a link that the plant file does not give
 
 
 class LevelErrors(NamedTuple):
@@ -36,7 +37,9 @@ class LevelErrors(NamedTuple):
 def regress_levels(history: History) -> LevelErrors:
     sensors, (centre, deviation), edges = history.sensors, history.moments, fold_edges(history)
     grams = _fold_grams(history, edges)
-    chosen = [_choose(grams, j, np.flatnonzero(history.may_explain_level[j])) for j in range(sensors)]
+    whole = grams.sum(axis=0)
+    centred = whole - np.outer(whole[-1], whole[-1]) / max(whole[-1, -1], 1)
+    chosen = [_choose(grams, centred, j, _gains_needed(history, j)) for j in range(sensors)]
     row = np.repeat(np.arange(sensors), [len(columns) for columns in chosen])
     column = np.array([column for columns in chosen for column in columns], np.int64)
     fits = [held_out_fit(grams, [*columns, -1], j)[0] for j, columns in enumerate(chosen)]
@@ -102,19 +105,29 @@ def _fold_grams(history: History, edges: Ints) -> Floats:
     return np.array([part @ part.T for part in np.split(design, np.searchsorted(rows, edges[1:-1]), axis=1)])
 
 
-def _choose(grams: Floats, sensor: int, candidates: Ints) -> list[int]:
+def _gains_needed(history: History, sensor: int) -> Floats:
+    """For each column, the share of the sensor's error that it must explain to be taken."""
+    given = np.ones(len(history.held), bool)
+    given[: history.sensors] = history.ancestors[history.stage_of[sensor], history.stage_of]
+    allowed = history.may_explain(sensor) & (history.places < history.places[sensor])
+    allowed &= given | (not history.layout.inputs)
+    return np.where(allowed, np.where(given, _SMALLEST_GAIN, _SMALLEST_FOUND_GAIN), np.inf)
+
+
+def _choose(grams: Floats, centred: Floats, sensor: int, needed: Floats) -> list[int]:
     """Add the predictor that fits best, for as long as it clearly lessens the held-out error."""
     chosen: list[int] = []
-    whole, error = grams.sum(axis=0), held_out_fit(grams, [-1], sensor)[1]
-    left = whole - np.outer(whole[-1], whole[-1]) / max(whole[-1, -1], 1)
+    error, candidates = held_out_fit(grams, [-1], sensor)[1], np.flatnonzero(np.isfinite(needed))
+    basis, floor = np.zeros((0, len(centred))), 1e-9 * grams[:, -1, -1].sum()
     while len(chosen) < _MOST_PREDICTORS and len(candidates):
-        free = np.diag(left)[candidates]
-        gains = np.where(free > 1e-9 * whole[-1, -1], left[sensor, candidates] ** 2 / np.maximum(free, 1e-300), 0)
-        tried = candidates[np.argsort(-gains)[: min(3, np.count_nonzero(gains))]].tolist()
-        errors = [held_out_fit(grams, [*chosen, column, -1], sensor)[1] for column in tried]
-        if not errors or min(errors) > (1 - _SMALLEST_GAIN) * error:
+        free, cross = np.diag(centred) - np.square(basis).sum(axis=0), centred[sensor] - basis[:, sensor] @ basis
+        gains = np.where(free > floor, cross**2 / np.maximum(free, 1e-300), 0)[candidates]
+        margins = np.where(gains > 0, gains - needed[candidates] * free[sensor], -np.inf)
+        tried = candidates[np.argsort(-margins)[: min(3, np.count_nonzero(gains))]].tolist()
+        errors = np.array([held_out_fit(grams, [*chosen, column, -1], sensor)[1] for column in tried])
+        if not (spare := (1 - needed[tried]) * error - errors).max(initial=0) > 0:
             break
-        best, error = tried[int(np.argmin(errors))], min(errors)
+        best, error = tried[int(spare.argmax())], errors[spare.argmax()]
         chosen.append(best)
-        left = left - np.outer(left[best], left[best]) / left[best, best]
+        basis = np.vstack([basis, (centred[best] - basis[:, best] @ basis) / np.sqrt(free[best])])
     return sorted(chosen)

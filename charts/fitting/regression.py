@@ -52,12 +52,14 @@ def regress(series: Series, sensor: int, regressors: Ints, edges: Ints) -> Equat
 
 def held_out_fit(grams: Floats, columns: list[int], target: int) -> tuple[Floats, float]:
     """From each fold's cross-products: the weights as in an `Equation`, and the sum of the held-out squared errors."""
-    whole = grams.sum(axis=0, keepdims=True)
-    others = np.concatenate([whole - grams, whole])[:, columns]
-    ridge = 1e-8 * max(whole[0, -1, -1], 1) * np.eye(len(columns))
-    weights = np.linalg.solve(others[:, :, columns] + ridge, others[:, :, [target]])[:, :, 0]
-    filters, involved = np.c_[-weights[:-1], np.ones(len(grams))], [*columns, target]
-    return weights, float(np.einsum("ki,kij,kj->", filters, grams[:, involved][:, :, involved], filters))
+    involved = [*columns, target]
+    own = grams[:, *np.ix_(involved, involved)]
+    whole = own.sum(axis=0, keepdims=True)
+    others = np.concatenate([whole - own, whole])
+    ridge = 1e-8 * max(grams[:, -1, -1].sum(), 1) * np.eye(len(columns))
+    weights = np.linalg.solve(others[:, :-1, :-1] + ridge, others[:, :-1, -1:])[:, :, 0]
+    filters = np.c_[-weights[:-1], np.ones(len(grams))]
+    return weights, float(np.einsum("ki,kij,kj->", filters, own, filters))
 
 
 def errors(series: Series, sensor: int, equation: Equation) -> Floats:

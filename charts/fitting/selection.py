@@ -1,124 +1,95 @@
 """Choosing each sensor's regressors: few enough to estimate well from the history at hand."""
 
+from collections import defaultdict
 from typing import Literal
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from stagewatch.charts.core.arrays import Flags, Floats, Ints
+from stagewatch.charts.core.arrays import Ints
 from stagewatch.charts.fitting.history import History, Series
+from stagewatch.charts.fitting.stepwise import CrossProducts, even_sample, select
 
 _OWN_LAGS = 6
 _OTHER_LAGS = 3
-_MOST_ROWS = 30_000
-_MOST_WORK = 1e11  # rows times candidates squared
-_SMALLEST_GAIN = 0.002  # of the residual variance; a long history makes every trifle significant
-_TIED = 0.8  # residuals this correlated share their regressors, or the relation between them would be blurred
-_NEAR, _FAR = 1, 2
+_MOST_LINKS = 3  # of each sensor's, the strongest
+_NEARLY_WHOLE = 0.9  # of the steps; a sensor that was read so often is chosen for as if it had no gaps
+# A sensor is predicted from its stage's present values only if they leave less than this of its variance. So tight a
+# relation drifts, and needs a baseline of its own. A looser one is left to the residuals' correlation.
+_TIED = 0.15
+_NEAR, _FAR = 1, 2  # ranks: what the flow sheet suggests, and recycles, loops and links that it lacks
 
 
 def choose(history: History, series: Series, lags: int | Literal["auto"]) -> list[Ints]:
-    """For each sensor, its regressors as rows of (column, lag). Forward selection with the extended BIC."""
-    allowed = _allowed(history, lags)
-    candidates = np.argwhere(allowed.any(axis=0) | (np.arange(allowed.shape[2]) == 0))
-    place = np.zeros(allowed.shape[1:], np.int64)
-    place[*candidates.T] = np.arange(len(candidates))
-    usable = history.usable & (series.age >= min(candidates[:, 1].max(), series.age.max() // 2))
-    grams: dict[bytes, tuple[Floats, int]] = {}
-    chosen, keys = [], []
+    """For each sensor, its regressors as rows of (column, lag)."""
+    candidates = _Candidates(history, lags)
+    pairs, place = candidates.pairs, candidates.place
+    usable = history.usable & (series.age >= min(pairs[:, 1].max(), series.age.max() // 2))
+    sample = even_sample(usable, len(pairs))
+    whole = CrossProducts.of(series.filled, pairs, sample).shared()
+    by_gaps = defaultdict(list)
     for j in range(history.sensors):
         rows = usable & series.present[j]
-        rows = usable if rows.sum() > 0.9 * usable.sum() else rows
-        keys.append(np.packbits(rows).tobytes())
-        if keys[j] not in grams:
-            grams[keys[j]] = _gram(series.filled, candidates, rows)
-        chosen.append(_forward(*grams[keys[j]], place[j, 0], allowed[j][*candidates.T], place[j, 1]))
-    for start, end in zip(history.screen.bounds, history.screen.bounds[1:], strict=False):
-        for key in set(keys[start:end]):
-            if members := [j for j in range(start, end) if keys[j] == key and chosen[j]]:
-                _share_among_tied(*grams[key], members, place[:, 0], chosen)
-    return [candidates[np.array(sorted(indices), np.int64)] for indices in chosen]
+        by_gaps[b"" if rows.sum() > _NEARLY_WHOLE * usable.sum() else np.packbits(rows).tobytes()].append(j)
+    chosen: dict[int, set[int]] = {}
+    for gaps, members in by_gaps.items():
+        products, read = whole, series.present[members[0]]
+        if gaps and read[sample].mean() > 0.5:
+            products = whole.without(~read[sample])
+        elif gaps:
+            products = CrossProducts.of(series.filled, pairs, even_sample(usable & read, len(pairs)))
+        for j in members:
+            ranks = candidates.ranks(j)
+            chosen[j], variance = select(products, place[j, 0], ranks, place[j, 1])
+            if ranks.any() and (peers := candidates.peers(j)):
+                ranks[peers] = _NEAR
+                with_peers, lesser = select(products, place[j, 0], ranks, place[j, 1])
+                chosen[j] = with_peers if lesser < _TIED * variance else chosen[j]
+    return [pairs[np.array(sorted(chosen[j]), np.int64)] for j in range(history.sensors)]
 
 
-def _allowed(history: History, lags: int | Literal["auto"]) -> Ints:
-    """(sensors, columns, lags): 0, `_NEAR` for what the flow sheet suggests, or `_FAR` for recycles and loops."""
-    auto, bounds, stages = lags == "auto", history.screen.bounds, history.layout.stages
-    own, other = (_OWN_LAGS, _OTHER_LAGS) if lags == "auto" else (lags, lags)
-    deepest = max(own, other + max(stage.delay_steps for stage in stages))
-    allowed = np.zeros((history.sensors, len(history.held), deepest + 1), np.int8)
-    for k in history.order:
-        rows, delay = allowed[bounds[k] : bounds[k + 1]], stages[k].delay_steps
-        if auto:
-            rows[:, :, 1 : other + 1] = _FAR
-            for i in np.flatnonzero(history.ancestors[k]):
-                rows[:, bounds[i] : bounds[i + 1], 0] = _FAR
-        for i in np.flatnonzero(history.upstream[k]):
-            rows[:, bounds[i] : bounds[i + 1], max(delay - auto, 0) : delay + other + 1] = _NEAR
-        rows[:, bounds[k] : bounds[k + 1], 1 : other + 1] = _NEAR
-    allowed[:, history.sensors :, : other + 1] = _NEAR
-    allowed[np.arange(history.sensors), np.arange(history.sensors), 1 : own + 1] = _NEAR
-    allowed[history.constant[: history.sensors]] = allowed[:, history.constant] = 0
-    return allowed
+class _Candidates:
+    """pairs: every (column, lag) that some sensor may be predicted from, in order. place: the index of each."""
 
+    def __init__(self, history: History, lags: int | Literal["auto"]) -> None:
+        self._history, self._auto = history, lags == "auto"
+        self._own, self._other = (_OWN_LAGS, _OTHER_LAGS) if lags == "auto" else (lags, lags)
+        self._delayed: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        for source, target, delay, _ in history.links if self._auto else ():
+            if target < history.sensors and len(self._delayed[target]) < 3 * _MOST_LINKS:
+                self._delayed[target] += [(source, max(delay + offset, 1)) for offset in (-1, 0, 1)]
+        pairs = {(j, lag) for j in range(len(history.held)) for lag in range(self._other + 1)}
+        pairs |= {(j, lag) for j in range(history.sensors) for lag in range(self._own + 1)}
+        for k in history.order:
+            first, last = self._transport(k)
+            feeding = np.flatnonzero(history.upstream[k, history.stage_of]).tolist()
+            pairs |= {(j, lag) for j in feeding for lag in range(first, last + 1)}
+        ordered = sorted(pairs.union(*self._delayed.values()))
+        self.pairs, self.place = np.array(ordered), {pair: i for i, pair in enumerate(ordered)}
 
-def _gram(filled: Floats, candidates: Ints, usable: Flags) -> tuple[Floats, int]:
-    """The candidates' centred cross-products over an even sample of the usable rows, and the rows taken."""
-    rows = np.flatnonzero(usable)
-    most = int(np.clip(_MOST_WORK / len(candidates) ** 2, 4000, _MOST_ROWS))
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
-    design = np.empty((len(candidates), len(rows)))
-    for i, (column, lag) in enumerate(candidates):
-        np.take(filled[column], rows - lag, out=design[i], mode="clip")
-    design -= design.sum(axis=1, keepdims=True) / max(len(rows), 1)
-    return design @ design.T, len(rows)
+    def _transport(self, stage: int) -> tuple[int, int]:
+        """The first and the last lag at which the stages upstream may show."""
+        delay = self._history.layout.stages[stage].delay_steps
+        return max(delay - self._auto, 0), delay + self._other
 
+    def ranks(self, sensor: int) -> Ints:
+        """For each candidate: 0 if this sensor may not use it, or else `_NEAR` or `_FAR`."""
+        history, (column, lag) = self._history, self.pairs.T
+        own_stage, is_input = history.stage_of[sensor], column >= history.sensors
+        stage = history.stage_of[np.where(is_input, sensor, column)]
+        recent, (first, last) = (lag > 0) & (lag <= self._other), self._transport(own_stage)
+        ranks = np.zeros(len(column), np.int64)
+        if self._auto:
+            turn = np.argsort(history.order)
+            ranks[recent | ((lag == 0) & (turn[stage] < turn[own_stage]))] = _FAR
+            ranks[[self.place[pair] for pair in self._delayed[sensor]]] = _FAR
+        ranks[(history.upstream[own_stage, stage] > 0) & (lag >= first) & (lag <= last)] = _NEAR
+        ranks[((stage == own_stage) & recent) | (is_input & (lag == 0))] = _NEAR
+        ranks[(column == sensor) & (lag > 0) & (lag <= self._own)] = _NEAR
+        return ranks * history.may_explain(sensor)[column]
 
-def _forward(gram: Floats, rows: int, target: int, allowed: Ints, own_past: int) -> set[int]:
-    """Add the best candidate while it pays its price, then drop those that later ones have made idle."""
-    choices = np.bincount(allowed, minlength=3).cumsum() - (allowed == 0).sum()
-    prices = np.maximum((np.log(max(rows, 2)) + 2 * np.log(np.maximum(choices, 1))) / max(rows, 1), _SMALLEST_GAIN)
-    price = np.where(allowed > 0, prices[allowed], np.inf)
-    total = np.diag(gram)
-    if not allowed.any():
-        return set()
-    left, cross = total.copy(), gram[target].copy()  # of each candidate, what the chosen ones do not explain
-    chosen: list[int] = []
-    basis = np.zeros((0, len(gram)))
-    while len(chosen) < rows // 10 and left[target] > 1e-10 * total[target]:
-        free = left > 1e-9 * total
-        explained = np.where(free, cross**2 / np.where(free, left, 1) / left[target], 0)
-        gains = -np.log1p(-np.minimum(explained, 1 - 1e-12)) - price
-        # Among copies of one signal the earliest wins, whatever the rounding.
-        best = int((gains >= gains.max() - 1e-7).argmax()) if chosen or not free[own_past] else own_past
-        if gains[best] <= 0 and (chosen or best != own_past):
-            break
-        direction = (gram[best] - basis[:, best] @ basis) / np.sqrt(left[best])
-        basis, left, cross = np.vstack([basis, direction]), left - direction**2, cross - direction * direction[target]
-        chosen.append(best)
-    while len(chosen) > 1:
-        inverse = np.linalg.inv(gram[np.ix_(chosen, chosen)])
-        weights = inverse @ gram[chosen, target]
-        residual = max(total[target] - weights @ gram[chosen, target], 1e-10 * total[target])
-        losses = (np.log1p(weights**2 / np.diag(inverse) / residual) - price[chosen])[1:]
-        if losses.min() > 0:
-            break
-        del chosen[1 + int(losses.argmin())]
-    return set(chosen)
-
-
-def _share_among_tied(gram: Floats, rows: int, members: list[int], targets: Ints, chosen: list[set[int]]) -> None:
-    involved = sorted(set(targets[members]).union(*(chosen[j] for j in members)))
-    filters = np.zeros((len(members), len(gram)))
-    for row, j in zip(filters, members, strict=True):
-        regressors = sorted(chosen[j])
-        row[regressors] = -np.linalg.lstsq(gram[np.ix_(regressors, regressors)], gram[regressors, targets[j]])[0]
-        row[targets[j]] = 1
-    covariance = filters[:, involved] @ gram[np.ix_(involved, involved)] @ filters[:, involved].T
-    tied = covariance**2 > _TIED**2 * np.outer(np.diag(covariance), np.diag(covariance))
-    count, labels = connected_components(tied)
-    for label in range(count):
-        group = [j for j, found in zip(members, labels, strict=True) if found == label]
-        shared = set().union(*(chosen[j] for j in group))
-        if len(shared) < rows // 10:
-            for j in group:
-                chosen[j] = shared
+    def peers(self, sensor: int) -> list[int]:
+        """The present values of the sensors that precede this one in its stage."""
+        history = self._history
+        earlier = (history.places < history.places[sensor]) & history.may_explain(sensor)
+        same_stage = np.flatnonzero(history.stage_of == history.stage_of[sensor])
+        return [self.place[j, 0] for j in same_stage[earlier[same_stage]]]

@@ -18,6 +18,7 @@ class SensorProfile(NamedTuple):
     longest_repeat, longest_gap: in steps. slow: it repeats its last value between samples, as an analyser does,
     where a coarsely rounded sensor repeats because the process has not moved.
     sparse: most steps have no reading of it, even between its first and its last.
+    first, deviation: of its readings.
     """
 
     readings: int
@@ -27,6 +28,8 @@ class SensorProfile(NamedTuple):
     longest_gap: int
     slow: bool
     sparse: bool = False
+    first: float = 0.0
+    deviation: float = 0.0
 
     @property
     def constant(self) -> bool:
@@ -45,7 +48,7 @@ def profile_of(readings: Floats) -> SensorProfile:
     changed = np.flatnonzero(moves)
     longest_gap = int(np.diff(present).max(initial=1)) - 1
     if not len(changed):
-        return SensorProfile(len(values), 0, 0.0, len(moves), longest_gap, False)
+        return SensorProfile(len(values), 0, 0.0, len(moves), longest_gap, False, first=values[:1].sum())
     quantum = float(np.diff(np.unique(np.r_[values[changed[:_MOST_ROWS]], values[-1]])).min(initial=np.inf))
     quantum = min(quantum, float(np.abs(moves[changed]).min()))
     runs = np.diff(np.r_[-1, changed, len(moves)]) - 1
@@ -53,7 +56,8 @@ def profile_of(readings: Floats) -> SensorProfile:
     in_steps = repeats_often and (np.median(np.abs(moves[changed])) > 3 * quantum or np.quantile(runs, 0.05) > 0)
     slow = bool(in_steps and (np.median(runs) > 0 or runs.max() < 5))  # an idle flow changes in bursts instead
     sparse = bool(np.mean(np.diff(present) > 1) > _OFTEN)
-    return SensorProfile(len(values), len(changed), quantum, int(runs.max()), longest_gap, slow, sparse)
+    counts = len(values), len(changed)
+    return SensorProfile(*counts, quantum, int(runs.max()), longest_gap, slow, sparse, values[0], float(values.std()))
 
 
 def copies(readings: Floats) -> dict[int, int]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
@@ -100,13 +101,23 @@ class Cascade:
 
     @cached_property
     def _stages(self) -> "_Stages":
-        return _Stages(self.order, self.bounds, self.reference.precision)
+        return _Stages(self.order, self.bounds, self.reference.precision, self._sequence)
+
+    @cached_property
+    def _sequence(self) -> Ints:
+        """The sensors stage by stage, each after those of its stage whose present value it is predicted from."""
+        stage, taps = np.repeat(np.arange(len(self.order)), np.diff(self.bounds)), self.taps
+        sorter = TopologicalSorter[int](dict.fromkeys(range(self.sensors), ()))
+        for tap in np.flatnonzero((taps.lag == 0) & (taps.column < self.sensors)):
+            if stage[taps.row[tap]] == stage[taps.column[tap]]:
+                sorter.add(int(taps.row[tap]), int(taps.column[tap]))
+        return np.array(sorted(sorter.static_order(), key=stage.__getitem__), np.int64)
 
     def response(self, sensor: int, age: int, ramp: bool = False) -> float:
         """How far a unit step or ramp in a sensor's own equation has moved that sensor, `age` steps after it began."""
         if sensor not in self._responses:
             shape = int(self.taps.lag.max(initial=0)) + 2, len(self.centre)
-            self._responses[sensor] = _step_response(sensor, *shape, self._equations, self.order, self.bounds)
+            self._responses[sensor] = _step_response(sensor, *shape, self._equations, self._stages)
         path = self._responses[sensor][: age + 1]
         return float(path.sum() + path[-1] * (age + 1 - len(path)) if ramp else path[-1])
 
@@ -156,6 +167,7 @@ class _Stages(NamedTuple):
     order: Ints
     bounds: Ints
     precision: Floats
+    sequence: Ints
 
 
 class _Memory(NamedTuple):
@@ -291,7 +303,7 @@ def _doubtful_stage(
     start, end, precision, out = stages.bounds[k], stages.bounds[k + 1], stages.precision, standard[t]
     flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), (now + 1) * values.shape[1]
     sound, noise = True, np.zeros(end - start)
-    for j in range(start, end):
+    for j in stages.sequence[start:end]:
         prediction, doubt = _predict(flat, after, j, equations), 0.0
         for tap in range(first[j], first[j + 1]):
             if weight[tap]:
@@ -321,15 +333,15 @@ def _doubtful_stage(
 
 
 @kernel
-def _step_response(sensor: int, past: int, width: int, equations: _Equations, order: Ints, bounds: Ints) -> Floats:
+def _step_response(sensor: int, past: int, width: int, equations: _Equations, stages: _Stages) -> Floats:
     first, back, weight, intercept = equations
     shift = np.zeros(len(intercept))
     shift[sensor] = 1
     values = np.zeros((past + _RESPONSE_STEPS, width))
     flat = values.reshape(-1)
     for now in range(past, len(values)):
-        for k in order:
-            for j in range(bounds[k], bounds[k + 1]):
+        for k in stages.order:
+            for j in stages.sequence[stages.bounds[k] : stages.bounds[k + 1]]:
                 value = _predict(flat, (now + 1) * width, j, (first, back, weight, shift))
                 values[now, j] = min(max(value, -_LARGEST), _LARGEST)
     return values[past:, sensor].copy()

@@ -7,10 +7,10 @@ from stagewatch.charts.core.states import state_name
 from stagewatch.charts.core.times import Duration, format_instant, roughly
 from stagewatch.charts.core.wording import counted, listed
 from stagewatch.charts.fitted.summary import FitSummary, ModeSummary, SensorSummary, Treatment, UpsetSummary
-from stagewatch.charts.fitting.gathering import Gathered
 from stagewatch.charts.fitting.history import FEWEST_STEPS, History
 from stagewatch.charts.fitting.limits import Limits
 from stagewatch.charts.fitting.mode_model import ModeFit
+from stagewatch.charts.fitting.preprocessing import Preprocessed
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, copies
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.models.modes import Modes
@@ -28,10 +28,10 @@ _TREATMENTS: dict[Treatment, str] = {
 
 
 def summarise(
-    gathered: Gathered, modes: Modes, labels: Ints, fits: list[ModeFit | None], limits: Limits, budget_ms: int
+    preprocessed: Preprocessed, modes: Modes, labels: Ints, fits: list[ModeFit | None], limits: Limits, budget_ms: int
 ) -> FitSummary:
     """`labels` are the rows' modes. The sensors are described as they are in the commonest mode."""
-    history, fitted = gathered.history, [each for each in fits if each]
+    history, fitted = preprocessed.history, [each for each in fits if each]
     period, steps = (
         history.layout.period_ms,
         np.concatenate([each.history.steps[each.history.usable] for each in fitted]),
@@ -41,9 +41,11 @@ def summarise(
     periods = sorted((p for each in fitted for p in _periods(each.history, each.upsets, names)), key=lambda p: p.start)
     mode_summaries = _modes(history, modes, labels)
     notes = [f"Learned from {len(steps):,} steps ({roughly(len(steps) * period)}) of normal running."]
+    if preprocessed.running_steps > history.usable.sum():
+        notes.append(f"They are long runs from all over the {preprocessed.running_steps:,} that it has.")
     for count, what in (
-        (gathered.stopped_steps, "when the plant was stopped or settling"),
-        (gathered.excluded_steps, "that the plant file or the labels exclude"),
+        (preprocessed.stopped_steps, "when the plant was stopped or settling"),
+        (preprocessed.excluded_steps, "that the plant file or the labels exclude"),
         (sum(upset.steps for upset in periods), f"in {counted(len(periods), 'upset')}"),
     ):
         if count:
@@ -58,8 +60,8 @@ def summarise(
         start=format_instant(steps.min() * period),
         end=format_instant(steps.max() * period),
         steps=len(steps),
-        stopped_steps=gathered.stopped_steps,
-        excluded_steps=gathered.excluded_steps,
+        stopped_steps=preprocessed.stopped_steps,
+        excluded_steps=preprocessed.excluded_steps,
         upsets=tuple(periods),
         sensors=sensors,
         held_out_alarms=limits.episodes,

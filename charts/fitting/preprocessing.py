@@ -5,28 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagewatch.charts.core.arrays import Flags, Floats, Steps
+from stagewatch.charts.core.arrays import Floats, Steps
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import Exclusion, Layout
 from stagewatch.charts.fitting import curves
-from stagewatch.charts.fitting.history import FEWEST_STEPS, History
+from stagewatch.charts.fitting.history import History
+from stagewatch.charts.fitting.record import Record
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, SensorProfile, profile_of
 from stagewatch.charts.screening.kinds import Angles, InputTerms
 from stagewatch.charts.screening.screen import ALWAYS, MARGIN, Screen
 from stagewatch.charts.screening.states import KnownStates
-from stagewatch.charts.screening.timeline import Rows, Timeline
 
 _RARE_REPEATS = 0.05  # where repeats are rarer than this, one is likelier to be a frozen sensor than chance
 _STEPS_IN_A_QUANTUM = 3  # so that one step of a coarse sensor is never an alarm by itself
 _FINEST = 1e-3  # a sensor that others determine exactly is still only trusted to this share of its movement
 
 
-class Gathered(NamedTuple):
+class Preprocessed(NamedTuple):
     history: History
     angles: Angles
     states: KnownStates
     stopped_steps: int
     excluded_steps: int
+    running_steps: int
 
 
 class _Rules(NamedTuple):
@@ -38,13 +39,13 @@ class _Rules(NamedTuple):
     held: bool = True
 
 
-def gather(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> Gathered:
-    rows, stopped_steps, excluded_steps = _rows(layout, blocks, exclusions)
-    kept, columns = rows.given & rows.watched, layout.columns
-    angles = Angles.of(rows.values, [j for j, tag in enumerate(columns) if tag.kind == "angle"])
-    rows = rows._replace(values=angles.unwrapped(angles.start(), rows.values))
+def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> Preprocessed:
+    whole, columns = Record(layout, blocks, exclusions), layout.columns
+    # What is rare, such as a state or the longest gap, is learned from all rows, one column at a time.
+    profiles = [profile_of(whole.column(j)[whole.kept]) for j in range(len(columns))]
+    states, rows = _known_states(layout, whole), whole.rows_to_learn()
+    kept = rows.given & rows.watched
     values = rows.values if kept.all() else rows.values[kept]
-    profiles = [profile_of(np.ascontiguousarray(column)) for column in values.T]
     watched = _watched(layout, profiles)
     inputs, terms = _inputs(layout, profiles, values, watched)
     rules = [_rules(profiles[j], columns[j].on_change) for j in watched] + [_Rules()] * len(inputs)
@@ -67,32 +68,11 @@ def gather(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> 
         screen=screen,
         terms=terms,
         held=held,
-        finest=np.array([_finest(profiles[j], values[:, j]) for j in watched]),
+        finest=np.array([_finest(profiles[j]) for j in watched]),
         upstream=upstream,
         order=np.array([*sorter.static_order()]),
     )
-    return Gathered(history, angles, _known_states(layout, values), stopped_steps, excluded_steps)
-
-
-def _rows(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> tuple[Rows, int, int]:
-    """The rows, of which the excluded are not watched, and the numbers of stopped and of excluded steps."""
-    timeline = Timeline(layout)
-    state = timeline.start()
-    rows = Rows(*map(np.concatenate, zip(*(timeline.rows(state, b.steps, b.values) for b in blocks), strict=True)))
-    times = rows.steps * layout.period_ms
-    excluded: Flags = np.zeros(len(rows.steps), bool)
-    for exclusion in exclusions:
-        excluded |= (times >= exclusion.start_ms) & (times <= exclusion.end_ms)
-    stopped_steps, excluded_steps = int((rows.given & ~rows.watched).sum()), int((rows.given & excluded).sum())
-    restarts = rows.restarts | np.r_[False, excluded[:-1] & ~excluded[1:]]
-    rows = rows._replace(watched=rows.watched & ~excluded, restarts=restarts)
-    kept = rows.given & rows.watched
-    if kept.sum() < FEWEST_STEPS:
-        unused = f" ({stopped_steps:,} more are stopped and {excluded_steps:,} excluded)" if not kept.all() else ""
-        raise InputError(
-            f"the history is too short to fit: it has {kept.sum():,} steps{unused} and needs {FEWEST_STEPS}"
-        )
-    return rows, stopped_steps, excluded_steps
+    return Preprocessed(history, whole.angles, states, whole.stopped_steps, whole.excluded_steps, int(whole.kept.sum()))
 
 
 def _watched(layout: Layout, profiles: list[SensorProfile]) -> list[int]:
@@ -119,11 +99,14 @@ def _inputs(
     return plain + [term[0] for term in terms], InputTerms(knots, exact)
 
 
-def _known_states(layout: Layout, values: Floats) -> KnownStates:
+def _known_states(layout: Layout, whole: Record) -> KnownStates:
     names = [tag.name for tag in layout.columns]
     mode = names.index(layout.mode.name) if layout.mode else None
     states = {j for j, sensor in enumerate(layout.sensors) if sensor.kind == "state"}
-    return KnownStates.of(values, sorted(states if mode is None else {*states, mode}), unlimited=mode)
+    columns = sorted(states if mode is None else {*states, mode})
+    unlimited = None if mode is None else columns.index(mode)
+    found = KnownStates.of(whole.columns(columns)[whole.kept], list(range(len(columns))), unlimited)
+    return found._replace(columns=np.array(columns, np.int64)[found.columns])
 
 
 def _rules(profile: SensorProfile, on_change: bool) -> _Rules:
@@ -136,8 +119,7 @@ def _rules(profile: SensorProfile, on_change: bool) -> _Rules:
     )
 
 
-def _finest(profile: SensorProfile, readings: Floats) -> float:
-    values = readings[np.isfinite(readings)]
+def _finest(profile: SensorProfile) -> float:
     if profile.constant:
-        return _FINEST * (abs(float(values[0])) or 1.0) / 10
-    return max(profile.quantum / _STEPS_IN_A_QUANTUM, _FINEST * float(values.std()))
+        return _FINEST * (abs(profile.first) or 1.0) / 10
+    return max(profile.quantum / _STEPS_IN_A_QUANTUM, _FINEST * profile.deviation)

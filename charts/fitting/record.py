@@ -1,0 +1,64 @@
+"""All of one line's rows, before the fit chooses which to learn from."""
+
+import numpy as np
+
+from stagewatch.charts.core.arrays import Flags, Floats, Steps
+from stagewatch.charts.core.errors import InputError
+from stagewatch.charts.core.layout import Exclusion, Layout
+from stagewatch.charts.fitting.capacity import rows_to_learn
+from stagewatch.charts.fitting.history import FEWEST_STEPS
+from stagewatch.charts.screening.kinds import Angles
+from stagewatch.charts.screening.timeline import Rows, Timeline
+
+
+class Record:
+    """All of a line's rows, left in their blocks, since joining a long history would double its memory.
+
+    kept: the rows that are real, running and not excluded.
+    """
+
+    def __init__(self, layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> None:
+        timeline, self._layout = Timeline(layout), layout
+        state = timeline.start()
+        parts = [timeline.rows(state, block.steps, block.values) for block in blocks]
+        self._values = [part.values for part in parts]
+        rows = Rows(*map(np.concatenate, zip(*(part._replace(values=part.given) for part in parts), strict=True)))
+        times = rows.steps * layout.period_ms
+        excluded: Flags = np.zeros(len(rows.steps), bool)
+        for exclusion in exclusions:
+            excluded |= (times >= exclusion.start_ms) & (times <= exclusion.end_ms)
+        self.stopped_steps = int((rows.given & ~rows.watched).sum())
+        self.excluded_steps = int((rows.given & rows.watched & excluded).sum())
+        self._rows = rows._replace(watched=rows.watched & ~excluded, restarts=rows.restarts | _after(excluded))
+        self.kept = rows.given & self._rows.watched
+        if self.kept.sum() < FEWEST_STEPS:
+            unused = f" ({self.stopped_steps:,} more are stopped and {self.excluded_steps:,} excluded)"
+            raise InputError(
+                f"the history is too short to fit: it has {self.kept.sum():,} steps{unused * (not self.kept.all())} "
+                f"and needs {FEWEST_STEPS}"
+            )
+        turning = [j for j, tag in enumerate(layout.columns) if tag.kind == "angle"]
+        found = Angles.of(self.columns(turning), list(range(len(turning))))
+        self.angles = found._replace(columns=np.array(turning, np.int64))
+        near = self.angles.start()
+        self._values = [self.angles.unwrapped(near, values) for values in self._values]
+
+    def column(self, j: int) -> Floats:
+        return np.concatenate([values[:, j] for values in self._values])
+
+    def columns(self, which: list[int]) -> Floats:
+        return np.concatenate([values[:, which] for values in self._values])
+
+    def rows_to_learn(self) -> Rows:
+        """The excluded rows are among them, and are not watched."""
+        mode, names = self._layout.mode, [tag.name for tag in self._layout.columns]
+        taken = rows_to_learn(self.kept, len(names), mode and self.column(names.index(mode.name)))
+        rows = Rows._make(part[taken] for part in self._rows._replace(restarts=self._rows.restarts | _after(~taken)))
+        by_block = np.split(taken, np.cumsum([len(values) for values in self._values])[:-1])
+        parts = [values if own.all() else values[own] for values, own in zip(self._values, by_block, strict=True)]
+        return rows._replace(values=np.concatenate(parts))
+
+
+def _after(rows: Flags) -> Flags:
+    """The first row after each run of `rows`."""
+    return np.r_[False, rows[:-1] & ~rows[1:]]
