@@ -12,6 +12,7 @@ from stagewatch.charts.core.wording import plain
 from stagewatch.pipeline.commands.accept import accept
 from stagewatch.pipeline.commands.alarms import alarms
 from stagewatch.pipeline.commands.backtest import backtest
+from stagewatch.pipeline.commands.bridge import bridge
 from stagewatch.pipeline.commands.check import check
 from stagewatch.pipeline.commands.commands import commands
 from stagewatch.pipeline.commands.compare import compare
@@ -46,6 +47,7 @@ for _command in (
     backtest,
     compare,
     replay,
+    bridge,
     run,
     alarms,
     accept,

@@ -16,6 +16,13 @@ def read(
     capture: Annotated[
         str | None, Option(metavar="FILE", help="Instead of archives: Kafka records, as `kcat -J` prints them.")
     ] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            "--from", metavar="TIME", help="Instead of archives: the `opcua` server's history from then, or 7d ago."
+        ),
+    ] = None,
+    end: Annotated[str | None, Option("--to", metavar="TIME", help="The end of that history; by default now.")] = None,
 ) -> None:
     """Write the steps as they were understood, so that you can check them.
 
@@ -26,12 +33,13 @@ def read(
     Example:
       stagewatch read plant.yaml history.csv --out understood
       stagewatch read plant.yaml --capture records.jsonl --out understood
+      stagewatch read plant.yaml --from 2026-01-01 --to 2026-01-31 --out history
     """
     from stagewatch.charts.core.errors import InputError
     from stagewatch.pipeline.plant_file import load_plant
 
-    if bool(data) == bool(capture):
-        raise InputError("give either archives or --capture FILE")
+    if bool(data) + bool(capture) + bool(start) != 1 or (end and not start):
+        raise InputError("give either archives or --capture FILE, or --from TIME for the plant file's `opcua` server")
     plant = load_plant(plant_file)
 
     from stagewatch.pipeline.common.outputs import refuse_overwriting
@@ -42,6 +50,15 @@ def read(
         from stagewatch.pipeline.jobs.read.capture import read_capture
 
         read_capture(plant, capture, out)
+    elif start:
+        from stagewatch.pipeline.jobs.bridge.source import require_extra
+        from stagewatch.pipeline.jobs.live.logs import start_logging
+
+        require_extra("opcua")
+        start_logging()
+        from stagewatch.pipeline.jobs.bridge.opcua.export import read_history
+
+        read_history(plant, start, end, out)
     elif data:
         from stagewatch.pipeline.jobs.read.archive import read_archive
 

@@ -1,6 +1,5 @@
 """The job behind `init --topic`: a first plant file from a sample of each topic's messages."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -16,8 +15,7 @@ from stagewatch.charts.core.layout import FitSettings
 from stagewatch.charts.core.times import Duration
 from stagewatch.charts.core.wording import counted, plain, quoted
 from stagewatch.pipeline.plant_file import suggestions
-from stagewatch.pipeline.plant_file.convert import convert
-from stagewatch.pipeline.plant_file.document import Document
+from stagewatch.pipeline.plant_file.assignments import assigned
 from stagewatch.pipeline.plant_file.draft import sensor_entry, yaml_scalar
 from stagewatch.pipeline.plant_file.load import LONGEST_PERIOD, MAX_SENSORS
 from stagewatch.transforms.archives.found import Found
@@ -49,7 +47,7 @@ stages:
 
 def draft_from_topics(topics: Sequence[str], assignments: Sequence[str]) -> tuple[str, list[str]]:
     """The draft, and sentences on what was read. Each assignment is `KEY=VALUE`, for a key of the `kafka` section."""
-    section, kafka = _kafka_section(assignments)
+    section, kafka = assigned(assignments, KafkaSettings, "kafka")
     connection = Connection.of(kafka, "plant", Path())
     registry = registry_for(connection)
     samples = {}
@@ -93,23 +91,6 @@ def draft(samples: dict[str, TopicSample], kafka: dict[str, Any]) -> tuple[str, 
         kafka="\n" + yaml.safe_dump({"kafka": kafka}, sort_keys=False) if kafka else "",
     )
     return text, notes
-
-
-def _kafka_section(assignments: Sequence[str]) -> tuple[dict[str, Any], KafkaSettings]:
-    section: dict[str, Any] = {}
-    for assignment in assignments:
-        path, equals, value = assignment.partition("=")
-        outer, _, key = path.strip().rpartition(".")
-        place = section.setdefault(outer, {}) if outer else section
-        if not equals or not isinstance(place, dict):
-            raise InputError(
-                "--set takes KEY=VALUE, as in --set bootstrap_servers=kafka:9092 or --set sasl.username=me"
-            )
-        place[key] = value
-    try:
-        return section, convert(Document("", json.dumps(section, ensure_ascii=False)), KafkaSettings, "kafka")
-    except InputError as error:
-        raise InputError(f"--set: {str(error).partition(': ')[2]}") from None
 
 
 def _tags(sample: TopicSample) -> list[Found]:
