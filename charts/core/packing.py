@@ -8,6 +8,7 @@ import math
 import re
 import struct
 import zlib
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import msgspec
@@ -18,6 +19,7 @@ from stagewatch.charts.core.errors import InputError
 
 _MAGIC = b"STGW"
 _PREFIX = struct.Struct("<4sII")
+_LONGEST_HEADER = 256 << 20
 _DTYPES = {"<f8", "<f4", "<i8", "<i4", "|u1", "|b1"}
 _Header = TypeVar("_Header")
 
@@ -45,6 +47,21 @@ def packed_parts(kind: str, version: int, header: Any, arrays: Arrays) -> list[A
     for part in parts:
         checksum = zlib.crc32(part, checksum)
     return [_PREFIX.pack(_MAGIC, checksum, len(text)), text, *parts]
+
+
+def check_size(kind: str, read: Callable[[int], bytes], size: int) -> None:
+    """Refuse `size` bytes by their start alone, unless that is a container's and promises just so many."""
+    prefix = read(_PREFIX.size)
+    if len(prefix) < _PREFIX.size or not prefix.startswith(_MAGIC):
+        raise InputError(f"not a Stagewatch {kind}")
+    length = _PREFIX.unpack(prefix)[2]
+    try:
+        arrays = msgspec.json.decode(read(min(length, size, _LONGEST_HEADER)), type=_Contents).arrays
+        stated = sum(math.prod(shape) * int(dtype[2:]) for _, dtype, shape in arrays)
+    except ValueError:
+        stated = None
+    if stated != size - _PREFIX.size - length:
+        raise InputError(f"the {kind} is damaged or cut short: its header does not match its size")
 
 
 def unpack(data: bytes, kind: str, version: int, header_type: type[_Header]) -> tuple[_Header, Arrays]:

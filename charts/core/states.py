@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _ON = ("on", "running", "run", "open", "opened", "true", "yes", "started", "active", "enabled")
 _OFF = ("off", "stopped", "stop", "closed", "close", "false", "no", "inactive", "disabled")
@@ -12,7 +12,8 @@ SWITCH_WORDS = dict.fromkeys(_ON, 1.0) | dict.fromkeys(_OFF, 0.0)
 # What historians and spreadsheets write in place of a reading.
 _STATUS = re.compile(
     r"bad\b.*|uncertain.*|.*time ?out|(comm|calc|i/o) fail.*|no (data|sample|result|value).*|pt created|configure|"
-    r"scan off|intf shut|not connect.*|(over|under) range|out of serv.*|arc off-line|invalid data|n/a|#.*|[-?*]+"
+    r"scan off|intf shut|not connect.*|(over|under) range|out of serv.*|arc off-line|invalid data|n/a|#.*|[-?*]+|"
+    r"unavailable"
 )
 _FIRST_CODE = 2**40  # far from any number that a plant uses for a state, and still exact as a float
 
@@ -31,20 +32,35 @@ def state_code(word: str) -> float:
         return float(_FIRST_CODE + zlib.crc32(plain.encode(errors="replace")))
 
 
+def loose_code(word: str) -> float:
+    """The same for all spellings that differ in the punctuation at their end."""
+    return state_code(word.strip().rstrip(".,;:!") or word)
+
+
+def is_worded(code: float) -> bool:
+    return _FIRST_CODE <= code < _FIRST_CODE + 2**32
+
+
 def is_status(text: str) -> bool:
     """Whether this is a historian's word for a missing reading, such as `I/O Timeout`, and so no state."""
     return bool(_STATUS.fullmatch(" ".join(text[:100].split()).casefold()))
 
 
-def state_reading(text: str, states: Iterable[str] = ()) -> float:
-    """A state's reading: NaN for blank text, infinity (a bad value) for status text that is none of its `states`."""
+def state_reading(text: str, states: Sequence[str] = ()) -> float:
+    """A state's reading: NaN for blank text, infinity (a bad value) for status text that is none of its `states`.
+
+    `Running.` is the listed state `Running`, unless it is listed too. Stored models may know it by its own code.
+    """
     if not text.strip():
         return math.nan
-    code = state_code(text)
-    return math.inf if is_status(text) and code not in map(state_code, states) else code
+    code, codes = state_code(text), list(map(state_code, states))
+    if code in codes:
+        return code
+    alike = (known for word, known in zip(states, codes, strict=True) if loose_code(word) == loose_code(text))
+    return next(alike, math.inf if is_status(text) else code)
 
 
 def state_name(code: float, words: Iterable[str]) -> str:
     """The one of `words` that has this code, or else the number."""
     known = next((word for word in words if state_code(word) == code), None)
-    return known or (f"unlisted state {int(code) - _FIRST_CODE:08x}" if code >= _FIRST_CODE else f"{code:.12g}")
+    return known or (f"unlisted state {int(code) - _FIRST_CODE:08x}" if is_worded(code) else f"{code:.12g}")

@@ -16,17 +16,18 @@ from stagewatch.charts.core.wording import quoted
 from stagewatch.pipeline.common.terminal import warn
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.plant_file.convert import nearest
-from stagewatch.transforms.archives.encoding import refuse_other_code_pages
 from stagewatch.transforms.archives.formats.header import TextRecord, records
 from stagewatch.transforms.archives.formats.text import pieces
-from stagewatch.transforms.archives.formats.workbook import copy_sheets
+from stagewatch.transforms.archives.formats.workbook import OLD_WORKBOOK, copy_sheets
 from stagewatch.transforms.archives.names import bare, match_names
 from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.archives.times.clues import Clues
 from stagewatch.transforms.archives.times.date_order import DateEvidence
 from stagewatch.transforms.archives.times.reader import OUT_OF_RANGE, TimeReader
 from stagewatch.transforms.archives.times.shapes import kind_of
 from stagewatch.transforms.archives.times.stamps import DAY, ORDERS, Stamps
 from stagewatch.transforms.core.storage import read_bounded
+from stagewatch.transforms.core.text import encoding_of
 
 MAX_BYTES = 16 << 20
 _COLUMNS = ("line", "start", "end", "stage", "description")
@@ -46,8 +47,9 @@ class Label(NamedTuple):
 def read_labels(path: str, plant: Plant) -> list[Label]:
     """Read `line,start,end,stage,description` from delimited text or a workbook. Only the times are required."""
     path = str(path)
-    rows = _rows(path, _lines(path, plant.archive))
-    starts, ends = _times(path, rows, plant.archive)
+    lines, is_from_1904 = _lines(path, plant.archive)
+    rows = _rows(path, lines)
+    starts, ends = _times(path, rows, plant.archive, Clues(is_from_1904=is_from_1904))
     stages = [stage.name for stage in plant.layout.stages]
     labels = []
     for (number, row), start, end in zip(rows.items(), starts, ends, strict=True):
@@ -75,21 +77,20 @@ def warn_of_other_lines(labels: list[Label], lines: Collection[str]) -> None:
         warn(f"the history has no line {quoted(others)}, so those labels left nothing out")
 
 
-def _lines(path: str, settings: ArchiveSettings) -> list[bytes]:
+def _lines(path: str, settings: ArchiveSettings) -> tuple[list[bytes], bool]:
+    """The text, and whether it is from a workbook that counts its days from 1904."""
     content = read_bounded(path, MAX_BYTES, "labels")
-    # The archive's encoding holds for the labels too, unless they are plainly Unicode.
-    is_unicode = b"\0" in content[:100] or content.decode(errors="ignore").encode() == content
-    text = b""
+    # The archive's encoding holds for the labels too, unless they are Unicode.
+    encoding = None if (encoding_of(content) or "").startswith("utf") else settings.codec
+    copy, is_from_1904, text = None, False, b""
     with tempfile.TemporaryDirectory(prefix="stagewatch-") as scratch:
-        source = path
-        if content.startswith(b"PK\x03\x04"):
-            source = str(next(iter(copy_sheets(path, len(content), None, Path(scratch)).values()), path))
-        elif not settings.encoding and b"\0" not in content:
-            refuse_other_code_pages(content, path)
-        for piece, _ in pieces(source, path, None if is_unicode or source != path else settings.codec, 1 << 20):
+        if content.startswith((b"PK\x03\x04", OLD_WORKBOOK)):
+            sheets = copy_sheets(path, len(content), None, Path(scratch))
+            (copy, is_from_1904), encoding = next(iter(sheets.values()), (None, False)), "utf-8"
+        for piece, _ in pieces(str(copy or path), path, encoding, 1 << 20):
             if len(text := text + piece) > MAX_BYTES:
                 raise InputError(f"{path}: unpacks to more than {MAX_BYTES >> 20} MB, the limit for labels")
-    return text.splitlines()
+    return text.splitlines(), is_from_1904
 
 
 def _rows(path: str, lines: list[bytes]) -> dict[int, dict[str, str]]:
@@ -114,7 +115,9 @@ def _cells(path: str, record: TextRecord, names: list[str], separator: str) -> d
     return dict.fromkeys(_COLUMNS, "") | dict(zip(names, cells, strict=False))
 
 
-def _times(path: str, rows: dict[int, dict[str, str]], archive: ArchiveSettings) -> tuple[list[int], list[int]]:
+def _times(
+    path: str, rows: dict[int, dict[str, str]], archive: ArchiveSettings, clues: Clues
+) -> tuple[list[int], list[int]]:
     """An end takes in the whole of a bare date, and the later of a repeated hour."""
     cells = [row[key] for key in ("start", "end") for row in rows.values()]
     texts = pa.array(cells, pa.string())
@@ -134,7 +137,8 @@ def _times(path: str, rows: dict[int, dict[str, str]], archive: ArchiveSettings)
         return order
 
     own = setting if fits or setting.startswith("epoch") else None
-    reader = TimeReader(path, ArchiveSettings(timezone=archive.timezone, time_format=own), cells, decide_order)
+    settings = ArchiveSettings(timezone=archive.timezone, time_format=own)
+    reader = TimeReader(path, settings, cells, decide_order, clues, in_order=False)
     before, after = (times.tolist() for times in reader.read([texts]))
     for number, cell, time in zip([*rows, *rows], cells, before, strict=True):
         if time <= OUT_OF_RANGE:

@@ -16,10 +16,10 @@ from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
 from stagewatch.pipeline.plant_file.keys import DEFAULT_CHARTS, PlantKeys, SensorKeys, SourceKeys
 from stagewatch.pipeline.plant_file.servers import MqttSettings, OpcUaSettings
-from stagewatch.transforms.archives.encoding import decode, refuse_other_code_pages
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.core.settings import Alignment, KafkaSettings
 from stagewatch.transforms.core.storage import read_bounded
+from stagewatch.transforms.core.text import encoding_of
 from stagewatch.transforms.messages.settings import Feed, check_feeds
 
 MAX_SENSORS = 5000
@@ -57,8 +57,9 @@ def load_plant(path: str) -> Plant:
     """Read and check a plant file. An `InputError` names the line and the cause."""
     path = str(path)
     content = read_bounded(path, MAX_BYTES, "a plant file")
-    refuse_other_code_pages(content, path, comment=b"#")
-    return parse_plant(decode(content), path)
+    if not (encoding := encoding_of(content)):
+        raise InputError(f"{path}: text that is neither Unicode nor Windows-1252; save it as UTF-8")
+    return parse_plant(content.decode(encoding, "replace"), path)
 
 
 def parse_plant(text: str, name: str) -> Plant:

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from support.archives import SENSORS, START, TIMES, VALUES, assert_reads_as_clean, save, step_of, text, wide
+from support.archives import SENSORS, START, TIMES, VALUES, assert_reads_as_clean, save, step_of, wide
 from support.exports import CELLS, HEAD, ROWS, understood
 
 
@@ -132,7 +132,12 @@ SHAPES = {
         *wide("   ", clock="%F %T", missing="NaN")[1:],
     ],
     "Date and Time over one stamp": ['Date Time FLOW "Temp °C" 0101', *wide(" ", clock="%F %T", missing="NaN")[1:]],
-    "a foreign title over Western names": "Отчёт за смену\n".encode("cp866") + text(wide(), encoding="cp1252"),
+    "Perfmon's zone": wide(
+        clock=lambda t: f"{t - timedelta(hours=8):%m/%d/%Y %H:%M:%S}.000",
+        head="(PDH-CSV 4.0) (Pacific Standard Time)(480)",
+    ),
+    "a date and a clock in digits": [f"Date,Time,{NAMES}", *stamped("%Y%m%d,%H%M%S")],
+    "an hour in hundreds": [f"Date,Hour,{NAMES}", *stamped("%Y-%m-%d,%H%M")],
 }
 
 
@@ -140,7 +145,6 @@ SHAPES = {
 def test_other_files_of_each_kind_read_as_the_clean_one(tmp_path, shape):
     path = save(tmp_path, SHAPES[shape])
     assert_reads_as_clean(path, **({"tag_column": "Kanal", "value_column": "Pomiar"} if "in turn" in shape else {}))
-    if "foreign" not in shape:
-        times, columns, _ = understood(path)
-        assert times.tolist() == [step_of(time, 1) for time in TIMES] and tuple(columns) == SENSORS
-        np.testing.assert_array_equal(np.transpose(list(columns.values())), VALUES)
+    times, columns, _ = understood(path)
+    assert times.tolist() == [step_of(time, 1) for time in TIMES] and tuple(columns) == SENSORS
+    np.testing.assert_array_equal(np.transpose(list(columns.values())), VALUES)

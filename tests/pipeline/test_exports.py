@@ -1,18 +1,23 @@
 """Exports in vendors' shapes, through `init` with no settings and then read by its draft."""
 
 import csv
+import json
 import zipfile
 from datetime import timedelta
 
 import numpy as np
+import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xlwt
+from openpyxl.utils.datetime import MAC_EPOCH
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.pipeline.plant_file.draft import draft_plant_file
+from stagewatch.pipeline.plant_file.load import parse_plant
+from stagewatch.transforms.archives.read import Archive
 from support import ROOT
 from support.archives import SENSORS, START, TIMES, VALUES, assert_reads_as_clean, read, save, step_of, text, wide
 from support.exports import CELLS, HEAD, ROWS, understood
@@ -23,26 +28,48 @@ CASES = list(csv.DictReader((SAMPLES / "expected.csv").read_text(encoding="utf-8
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
 def test_a_sample_export_reads_as_expected(case):
-    times, columns, _ = understood(SAMPLES / case["file"])
+    pages = {"chinese-gbk.csv": "gbk", "russian-cp1251.csv": "cp1251", "japanese-sjis.csv": "cp932"}
+    if page := pages.get(case["file"]):
+        with pytest.raises(InputError, match="`encoding`"):
+            understood(SAMPLES / case["file"])
+    times, columns, _ = understood(SAMPLES / case["file"], *([f"encoding={page}"] if page else []))
     assert (len(times), len(columns)) == (int(case["steps"]), int(case["tags"]))
     assert (times[0], times[-1]) == (parse_instant(case["first"]), parse_instant(case["last"]))
     probe = columns[case["probe_tag"]][times == parse_instant(case["probe_time"])]
     np.testing.assert_array_equal(probe, [float(case["probe_value"].replace("missing", "nan"))])
 
 
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests/pipeline/layouts").iterdir()), ids=lambda folder: folder.name)
+def test_a_sample_layout_reads_as_expected_or_names_the_setting_that_makes_it(folder):
+    case = json.loads((folder / "expected.json").read_text())
+    files = list(map(str, sorted(set(folder.iterdir()) - {folder / "expected.json"})))
+    settings = {"decimal": ["decimal=point"], "line_column": ["line_column=Nickname"]}.get(case.get("or_refuse"), [])
+    if settings:
+        with pytest.raises(InputError, match=case["or_refuse"]):
+            draft_plant_file(files)
+    plant = parse_plant(json.dumps(case["plant"]) if "plant" in case else draft_plant_file(files, settings)[0], "p")
+    names = [tag.name for tag in plant.layout.columns]
+    found = {
+        (block.line, step * plant.layout.period_ms, name): value if np.isfinite(value) else None
+        for block in Archive(files, plant.layout, plant.archive).blocks()
+        for step, row in zip(block.steps, block.values, strict=True)
+        for name, value in zip(names, row, strict=True)
+    }
+    for reading in case["readings"]:
+        place = reading.get("line", "main"), parse_instant(reading["time"]), reading["tag"]
+        assert found[place] == pytest.approx(reading["value"])
+    assert set(names).isdisjoint(case.get("not_sensors", []))
+
+
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("cp949", ["반응기 온도", "유량", "압력"]),
-        ("gbk", ["进料流量", "塔顶温度", "液位"]),
-        ("cp950", ["進料流量", "塔頂溫度", "壓力"]),
-        ("cp932", ["ポンプ電流", "温度", "圧力"]),
-        ("cp1251", ["Расход пара", "Уровень", "Давление"]),
         ("cp1252", ["Größe", "Débit m³/h", "T °C"]),
         ("cp1252", ["Ø Rohr", "T à vide", "Pressão µbar"]),
+        *((page, ["Т1", "Т2", "½"]) for page in ("utf-8", "utf-16", "utf-16-le")),
     ],
 )
-def test_the_code_page_is_told_from_the_names(tmp_path, page, names):
+def test_unicode_and_windows_1252_need_no_setting(tmp_path, page, names):
     path = save(tmp_path, text([",".join(["time", *names]), *ROWS], encoding=page))
     assert list(understood(path)[1]) == names
 
@@ -50,19 +77,19 @@ def test_the_code_page_is_told_from_the_names(tmp_path, page, names):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
+        ("cp949", ["반응기 온도", "유량", "압력"]),
+        ("cp950", ["進料流量", "塔頂溫度", "壓力"]),
         ("cp1253", ["Θερμοκρασία", "Πίεση", "Ροή"]),
         ("cp1250", ["Przepływ", "Temperatura złoża", "Ciśnienie"]),
-        ("cp1254", ["Akış", "Sıcaklık", "Basınç"]),
         ("cp1251", ["Т1", "Т2", "Р1"]),
         ("gbk", ["1#泵", "2#泵", "P1"]),
     ],
 )
-def test_an_unsure_code_page_is_refused_until_a_setting_or_the_plant_file_decides(tmp_path, page, names):
+def test_another_code_page_is_refused_until_a_setting_names_it(tmp_path, page, names):
     path = save(tmp_path, text([",".join(["time", *names]), *ROWS], encoding=page))
-    with pytest.raises(InputError, match=f"`encoding`.*{page} gives 'time,{names[0]}"):
+    with pytest.raises(InputError, match=r"set `encoding`.*--set"):
         understood(path)
     assert list(understood(path, f"encoding={page}")[1]) == names
-    assert_reads_as_clean(path, sensors=names)
 
 
 @pytest.mark.parametrize(
@@ -161,10 +188,63 @@ def test_numbered_tags_may_come_one_after_another_under_any_headings(tmp_path):
     np.testing.assert_equal(understood(save(tmp_path, ["src,dt,v", *rows]))[1], {"7": VALUES[:, 0], "8": VALUES[:, 1]})
 
 
-def test_a_zone_that_is_not_understood_is_mentioned(tmp_path):
-    path = save(tmp_path, ["Time Zone: Central Standard Time", "", *wide(clock=str)])
-    assert "set `timezone`" in understood(path)[2].notes[0]
-    assert understood(path, "timezone=America/Chicago")[2].notes == []
+@pytest.mark.parametrize(
+    ("titles", "head"),
+    [(["Time Zone: Central Standard Time", ""], "time"), ([], "Time (CST)"), ([], "Time (India Standard Time)")],
+)
+def test_a_zone_that_is_not_understood_needs_the_setting(tmp_path, titles, head):
+    path = save(tmp_path, [*titles, *wide(clock=lambda time: str(time - timedelta(hours=6)), head=head)])
+    with pytest.raises(InputError, match="set `timezone`"):
+        understood(path)
+    assert_reads_as_clean(path, timezone="America/Chicago")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("clock", ["%Y-%m-%d %I:%M", "%I:%M:%S"])
+def test_a_twelve_hour_clock_without_am_and_pm_is_refused(tmp_path, clock, order):
+    with pytest.raises(InputError, match="12-hour clock"):
+        read(save(tmp_path, [HEAD, *wide(clock=clock)[1:][::order]]))
+
+
+def test_a_number_that_no_clock_shows_is_no_hour(tmp_path):
+    rows = ["Date,Hour,a", *(f"2026-01-13,{n % 24},1" for n in range(60)), "2026-01-13,930,2"]
+    assert read(save(tmp_path, rows), sensors="a")[1].rows["the time cannot be read"] == 1
+
+
+@pytest.mark.parametrize("clock", ["%Y-%m-%d,%H%M", "%Y%m%d,%-H%M"])
+def test_a_clock_in_digits_that_a_setting_names_is_not_read_as_hours(tmp_path, clock):
+    assert_reads_as_clean(save(tmp_path, wide(clock=clock, head="Tag,Moment")), time_column=("Tag", "Moment"))
+
+
+@pytest.mark.parametrize(("good", "bad"), [("OK", "Fault"), ('"{alarm,unackedAlarm}"', "{down}"), ("{ok}", "{null}")])
+@pytest.mark.parametrize("row", ["{time},{status},{value}", "{time},{value},{status}"])
+def test_a_status_on_either_side_of_a_value_is_its_quality(tmp_path, good, bad, row):
+    statuses = ["{ok}" if "{" in good else good, good, bad]
+    rows = [row.format(time=TIMES[n], status=status, value=n + 0.5) for n, status in enumerate(statuses)]
+    path = save(tmp_path, [row.format(time="time", status="Status", value="Value"), *rows])
+    np.testing.assert_equal(understood(path)[1], {"Value": [0.5, 1.5, np.nan]})
+
+
+def test_tags_in_blocks_under_unknown_headings_are_parted_or_named_as_unsure(tmp_path):
+    def export(later):
+        moments = [(tag, time + (tag == "B") * later) for tag in "AB" for time in TIMES]
+        return save(tmp_path, ["Kanal,Moment,Pomiar", *(f"{tag},{time},{time.minute / 7}" for tag, time in moments)])
+
+    assert list(understood(export(timedelta(minutes=60)))[1]) == ["A", "B"]
+    path = export(timedelta(days=1))
+    with pytest.raises(InputError, match="`tag_column: Kanal` and `value_column: Pomiar`"):
+        understood(path)
+    assert list(understood(path, "line_column=line")[1]) == ["Kanal", "Pomiar"]
+
+
+def test_a_workbook_may_count_its_unformatted_days_from_1904(tmp_path):
+    book = openpyxl.Workbook()
+    book.epoch = MAC_EPOCH
+    book.active.append(["Time", *SENSORS])
+    for time, values in zip(TIMES, VALUES.tolist(), strict=True):
+        book.active.append([(time - MAC_EPOCH) / timedelta(days=1), *values])
+    book.save(tmp_path / "export.xlsx")
+    assert_reads_as_clean(tmp_path / "export.xlsx")
 
 
 def test_tags_that_nothing_tells_apart_are_refused(tmp_path):

@@ -78,7 +78,7 @@ def test_the_archives_setting_decides_day_or_month(labels, archive):
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        (text([HEAD, ROW.replace("Kühler", "Утечка")], encoding="cp1251"), "line 2: .*UTF-8"),
+        (text([HEAD, ROW.replace("Kühler", "Утечка пара в котле")], encoding="cp1251"), "set `encoding`"),
         (["line,from,to", "a,1,2"], "no header with `start` and `end`"),
         ([HEAD, ROW, ROW.replace("mix", "mixer")], "row 3: unknown stage 'mixer'; did you mean 'mix'"),
         ([HEAD, "", ROW.replace("T09", "T07")], "row 3: the fault ends before it starts"),

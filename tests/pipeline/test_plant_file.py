@@ -88,10 +88,11 @@ def test_encodings_and_line_ends(load, encoding, end):
     assert load(text.encode(encoding)).layout.sensors[0].name == "Kühler €"
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Расход", "cp1251"), ("温度計", "gbk"), ("温度計", "cp932")])
-def test_another_code_page_is_refused_unless_only_comments_use_it(load, name, encoding):
-    assert load(f"# {name}\n{SMALL}".encode(encoding)).layout.plant == "p"
-    with pytest.raises(InputError, match=r"line 5: .*save it as UTF-8"):
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Температура верха колонны", "cp1251"), ("温度計", "gbk"), ("床層温度、圧力", "cp932")]
+)
+def test_another_code_page_is_refused(load, name, encoding):
+    with pytest.raises(InputError, match="save it as UTF-8"):
         load(SMALL.replace("A1", name).encode(encoding))
 
 

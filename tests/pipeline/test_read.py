@@ -6,6 +6,7 @@ import pytest
 
 from stagewatch.charts import InputError
 from stagewatch.pipeline.commands.read import read
+from stagewatch.pipeline.plant_file.draft import draft_plant_file
 from support.archives import save
 
 PLANT = """
@@ -42,3 +43,25 @@ def test_a_refused_archive_leaves_no_file(tmp_path):
     with pytest.raises(InputError, match="FLOW"):
         read(str(save(tmp_path, [PLANT], "plant.yaml")), [str(export)], out=str(tmp_path / "out"))
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("states: [Running, Cleaning]", ["Running", "Running", None, "Cleaning", "Flushing"]),
+        ("states: [Running, Running.]", ["Running", "Running.", None, "cleaning", "Flushing"]),
+        ("kind: state", ["Running", "Running.", None, "cleaning", "Flushing"]),
+    ],
+)
+def test_states_are_written_as_words_and_a_full_stop_counts_only_where_the_plant_file_has_it(tmp_path, keys, words):
+    plant = save(tmp_path, ["plant: p", "period: 1min", f"stages: {{name: a, sensors: [{{name: S, {keys}}}]}}"], "p")
+    cells = ["Running", "Running.", "Bad Input", "cleaning", "Flushing"]
+    export = save(tmp_path, ["time,S", *(f"2026-01-13 08:0{n},{cell}" for n, cell in enumerate(cells))])
+    read(str(plant), [str(export)], out=str(tmp_path / "out"))
+    assert pq.read_table(tmp_path / "out" / "steps.parquet")["S"].to_pylist() == words
+
+
+def test_init_takes_a_state_with_a_stray_full_stop_for_the_same(tmp_path):
+    cells = ["Running"] * 20 + ["Running."] + ["Stopped"] * 9 + ["Running"] * 5
+    export = save(tmp_path, ["time,a,S", *(f"2026-01-13 08:{n:02},{n / 7},{cell}" for n, cell in enumerate(cells))])
+    assert "states: [Running, Stopped]" in draft_plant_file([str(export)])[0]

@@ -5,7 +5,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stagewatch.charts.core.arrays import Ints
-from stagewatch.transforms.archives.encoding import decode
 from stagewatch.transforms.archives.formulas import unescaped
 
 PADDING = " \t\r\n\xa0\ufeff\0"
@@ -22,7 +21,9 @@ def as_text(column: pa.Array) -> pa.Array:
     try:
         text = column.cast(pa.string())
     except pa.ArrowInvalid:  # bytes that are not UTF-8
-        text = pa.array([decode(cell or b"", "utf-8") for cell in column.cast(pa.binary()).to_pylist()], pa.string())
+        text = pa.array(
+            [(cell or b"").decode(errors="replace") for cell in column.cast(pa.binary()).to_pylist()], pa.string()
+        )
     text = pc.utf8_trim(text.fill_null("") if text.null_count else text, PADDING)
     if pc.any(pc.starts_with(text, '"')).as_py():  # Arrow leaves the quotes on a cell that follows a space
         return pc.replace_substring_regex(text, r'^"\s*([^"]*?)\s*"$', r"\1")

@@ -13,15 +13,17 @@ from stagewatch.transforms.archives.names import (
     TAG_NAMES,
     TIME_NAMES,
     VALUE_NAMES,
+    bare,
     fold,
     match_names,
 )
 from stagewatch.transforms.archives.naming import column_names, only_value, subjects, unit_columns
 from stagewatch.transforms.archives.quality import looks_like_quality
-from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.archives.settings import ArchiveError, ArchiveSettings
 from stagewatch.transforms.archives.times.clues import label_of
 from stagewatch.transforms.archives.times.columns import TimeColumns
 from stagewatch.transforms.archives.times.side_by_side import SideBySide
+from stagewatch.transforms.archives.units import same_quantity
 
 _QUALITY_OF = re.compile(rf"(.+?)[ .:/(\[-]+(?:{'|'.join(QUALITY_NAMES)})[)\]]?")
 _DEFAULTS = {"time_column": "time", "line_column": "line"}  # spelling out a default changes nothing
@@ -32,7 +34,7 @@ class Columns(NamedTuple):
 
     time: one column, or those of its parts.
     values: the columns of readings. With a `tag` column there is one; else `sensors` names each.
-    qualities: for each of `values`, its quality column or None.
+    qualities, units: for each of `values`, the column of its qualities and that of its units, or None.
     """
 
     time: tuple[int, ...]
@@ -41,6 +43,11 @@ class Columns(NamedTuple):
     values: tuple[int, ...]
     sensors: tuple[str, ...]
     qualities: tuple[int | None, ...]
+    units: tuple[int | None, ...]
+
+    def only(self, kept: Sequence[int]) -> "Columns":
+        """With these of its `values` alone."""
+        return Columns(*self[:3], *(tuple(items[i] for i in kept) for items in self[3:]))  # type: ignore[arg-type]
 
 
 def header_names(sensors: Sequence[str], settings: ArchiveSettings) -> set[str]:
@@ -53,6 +60,17 @@ def header_names(sensors: Sequence[str], settings: ArchiveSettings) -> set[str]:
 def find_columns(source: FileSource, sensors: Sequence[str] | None, settings: ArchiveSettings) -> list[Columns]:
     """One entry, or one for each time column of tables side by side. With `sensors` None, all columns count."""
     return _Finder(source, sensors, settings).find()
+
+
+def _in_any_unit(sensors: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
+    """As `match_names`, and then the sensor `Load [W]` is also found in a column `Load [kW]`."""
+    found = match_names(sensors, names)
+    claimed = {column for columns in found.values() for column in columns}
+    free = {bare(name): column for column, name in enumerate(names) if column not in claimed}
+    for sensor in (sensor for sensor in sensors if sensor not in found and bare(sensor) in free):
+        if same_quantity(sensor, names[free[bare(sensor)]]):
+            found[sensor] = [free.pop(bare(sensor))]
+    return found
 
 
 class _Finder:
@@ -73,19 +91,21 @@ class _Finder:
             self.taken.update(found.values())
         if tag is None and self.sensors is not None and not found:
             if self.source.names[:1] == [numbered(0)]:
-                raise NoTable(f"{self.source.name}: found no row of column names above the data")
+                raise NoTable(self.source.name, "found no row of column names above the data")
             raise NoTable(
-                f"{self.source.name}: has none of the plant's sensors ({quoted(self.sensors, 3)}); its columns are "
-                f"{quoted(self.source.names)}. "
-                "For one reading a row, set `tag_column` and `value_column` under `archive`"
+                self.source.name,
+                f"has none of the plant's sensors ({quoted(self.sensors, 3)}), but {quoted(self.source.names)}",
+                "`tag_column` and `value_column` if it has one reading a row",
             )
         line = self._claim("line_column", settings.line_column, ("line",))
+        units = set(unit_columns(self.source, self.labels)) - self.taken
         quality = self._claim("quality_column", settings.quality_column, ())
         blocks = self.tables.times if tag is None and not settings.time_column else []
         self.taken.update(*blocks)
         time = () if blocks else self._time()
         if tag is not None and value is not None:
-            return [Columns(time, line, tag, (value,), (), (self._row_quality() if quality is None else quality,))]
+            quality = self._row_quality() if quality is None else quality
+            return [Columns(time, line, tag, (value,), (), (quality,), (min(units, default=None),))]
         if self.sensors is None:
             found = self._all_sensors()
         qualities = self._qualities(found)
@@ -100,6 +120,7 @@ class _Finder:
                 tuple(part.values()),
                 tuple(part),
                 tuple(qualities.get(column, quality) for column in part.values()),
+                tuple(column + 1 if column + 1 in units else None for column in part.values()),
             )
             for own_time, part in parts.items()
         ]
@@ -117,10 +138,10 @@ class _Finder:
 
     def _sensor_columns(self, sensors: Sequence[str]) -> dict[str, int]:
         """By the header's row of names, which is the quick and usual way, or else by the names that `init` gives."""
-        found = match_names(sensors, self.source.names)
+        found = _in_any_unit(sensors, self.source.names)
         has_blanks = not all(self.source.names)
         if len(found) < len(sensors) or (has_blanks and any(self.tables.is_time(c[0]) for c in found.values())):
-            own = match_names(sensors, self._names)
+            own = _in_any_unit(sensors, self._names)
             claimed = {column for columns in own.values() for column in columns}
             found = {name: columns for name, columns in found.items() if claimed.isdisjoint(columns)} | own
         for name, columns in found.items():
@@ -157,8 +178,8 @@ class _Finder:
                     self.taken.add(found[name][0])
                     return found[name][0]
             if name != _DEFAULTS.get(key):
-                error = NoTable if key == "tag_column" else InputError
-                raise error(f"{self.source.name}: no column {name!r}, the {key}; it has {quoted(self.source.names)}")
+                error = NoTable if key == "tag_column" else ArchiveError
+                raise error(self.source.name, f"no column {name!r}, the {key}; it has {quoted(self.source.names)}")
         column = next((i for word in usual for i in self._free() if self.labels[i] == word), None)
         self.taken.update([] if column is None else [column])
         return column
@@ -169,7 +190,8 @@ class _Finder:
     def _tag_and_value(self) -> tuple[int | None, int | None]:
         taken = set(self.taken)
         tag = self._claim("tag_column", self.settings.tag_column, TAG_NAMES)
-        value = self._claim("value_column", self.settings.value_column, VALUE_NAMES)
+        of_entity = ("state",) * (tag is not None and self.labels[tag] == "entity id")  # elsewhere, that is a sensor
+        value = self._claim("value_column", self.settings.value_column, VALUE_NAMES + of_entity)
         if tag is None or value is None:
             self.taken = taken
             return None, None
@@ -183,9 +205,10 @@ class _Finder:
             likeliest = sorted(free, key=lambda column: self.labels[column] not in TIME_NAMES)[:1]
             cells = (cell for column in likeliest for cell in self.source.sample(column) if cell)
             example = next((f", such as {cell[:60]!r}" for cell in cells), "")
-            raise (InputError if self.sensors else NoTable)(
-                f"{self.source.name}: found no column of dates and times among {quoted(self.source.names)}; set "
-                f"`time_column` under `archive` in the plant file, and `time_format` for unusual times{example}"
+            raise (ArchiveError if self.sensors else NoTable)(
+                self.source.name,
+                f"found no column of dates and times among {quoted(self.source.names)}",
+                f"`time_column`, and `time_format` for unusual times{example}",
             )
         self.taken.update(time)
         return time
@@ -193,7 +216,11 @@ class _Finder:
     def _is_quality(self, column: int) -> bool:
         stack = [fold(row[column]) for row in (self.source.names, *self.source.other_headers)]
         named = any(name in QUALITY_NAMES or _QUALITY_OF.fullmatch(name[:300]) for name in stack)
-        return named and looks_like_quality(self.source.sample(column))
+        return named and looks_like_quality(self.source.sample(column), beside_value=bool(self._called_value))
+
+    @cached_property
+    def _called_value(self) -> list[int]:
+        return [column for column, label in enumerate(self.labels) if label in VALUE_NAMES]
 
     def _row_quality(self) -> int | None:
         free = self._free()
@@ -201,7 +228,7 @@ class _Finder:
         return next(plain, None)
 
     def _qualities(self, sensors: dict[str, int]) -> dict[int, int]:
-        """A sensor's quality is named after it, as in `FLOW.Quality`, or is one of several that each follow theirs."""
+        """A sensor's quality is named after it, as in `FLOW.Quality`, follows it, or stands beside a lone `value`."""
         by_name = {fold(name): column for name, column in sensors.items()}
         by_name |= {name.removesuffix("value").rstrip(" .:/-"): column for name, column in by_name.items()}
         values = set(sensors.values())
@@ -211,6 +238,8 @@ class _Finder:
             owner = _QUALITY_OF.fullmatch(fold(self.source.names[column])[:300])
             if owner and owner[1] in by_name:
                 qualities[by_name[owner[1]]] = column
+            elif not owner and len(self._called_value) == len(candidates) == 1:
+                qualities[self._called_value[0]] = column
             elif not owner and column - 1 in values and (len(candidates) > 1 or len(values) == 1):
                 qualities[column - 1] = column
         return qualities

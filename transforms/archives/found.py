@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
-from stagewatch.charts.core.states import SWITCH_WORDS, is_status, state_code
+from stagewatch.charts.core.states import SWITCH_WORDS, is_status, loose_code, state_code
 from stagewatch.transforms.archives.names import ROW_NUMBERS, fold
 from stagewatch.transforms.archives.rows import ArchiveRows, joined, lines_of
 
@@ -60,7 +60,8 @@ class Found:
     @cached_property
     def states(self) -> tuple[str, ...]:
         """Its words, if it is a state. One word alone is a label, and words in few rows are remarks."""
-        words = {state_code(word): word for word, _ in reversed(self.words.most_common()) if not is_status(word)}
+        usual = {loose_code(word): word for word, _ in reversed(self.words.most_common()) if not is_status(word)}
+        words = {state_code(word): word for word in usual.values()}
         spelled = sum(count for word, count in self.words.items() if not is_status(word))
         is_switch = bool(words) and all(word.casefold() in SWITCH_WORDS for word in words.values())
         kinds = len(words.keys() | set(np.unique(self.readings.values)[: _MOST_STATES + 1])) if words else 0

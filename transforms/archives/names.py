@@ -6,73 +6,27 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import PurePath
 
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(text.split(", "))
+
+
 # What exports call the columns that are not sensors, folded, and likeliest first.
-TIME_NAMES = (
-    *(
-        "time",
-        "timestamp",
-        "time stamp",
-        "datetime",
-        "date time",
-        "date/time",
-        "date and time",
-        "ts",
-        "event time",
-        "t stamp",
-        "epoch",
-    ),
-    *("zeit", "zeitstempel", "uhrzeit", "horodatage", "heure", "hora", "tid", "date", "datum", "fecha", "data", "t"),
+TIME_NAMES = _names(
+    "time, timestamp, time stamp, datetime, date time, date/time, date and time, ts, event time, t stamp, epoch, "
+    "zeit, zeitstempel, uhrzeit, horodatage, heure, hora, tid, date, datum, fecha, data, t"
 )
-TAG_NAMES = (
-    "tag",
-    "tagname",
-    "tag name",
-    "sensor",
-    "variable",
-    "varname",
-    "point",
-    "item",
-    "signal",
-    "metric",
-    "field",
-    "name",
-    "señal",
-    "messstelle",
-    "parameter",
-    "tagpath",
-    "tagid",
-    "tag id",
-    "tagindex",
+TAG_NAMES = _names(
+    "tag, tagname, tag name, sensor, variable, varname, point, item, signal, metric, field, name, señal, messstelle, "
+    "parameter, tagpath, tagid, tag id, tagindex, entity id"
 )
-VALUE_NAMES = ("value", "val", "varvalue", "reading", "wert", "valeur", "valor", "valore", "messwert", "floatvalue")
-MEAN_NAMES = ("avg", "average", "mean", "mittelwert", "moyenne")
-QUALITY_NAMES = (
-    "quality",
-    "qual",
-    "q",
-    "opcquality",
-    "quality code",
-    "qualität",
-    "validity",
-    "status",
-    "statuscode",
-    "qstatus",
-    "dataintegrity",
+VALUE_NAMES = _names("value, val, varvalue, reading, wert, valeur, valor, valore, messwert, floatvalue")
+MEAN_NAMES = _names("avg, average, mean, mittelwert, moyenne")
+QUALITY_NAMES = _names(
+    "quality, qual, q, opcquality, quality code, qualität, validity, status, statuscode, qstatus, dataintegrity"
 )
-ROW_NUMBERS = (
-    "index",
-    "id",
-    "row",
-    "no",
-    "no.",
-    "nr",
-    "#",
-    "sample",
-    "record",
-    "number",
-    "unnamed: 0",
-    "index level 0",
-)
+ROW_NUMBERS = _names("index, id, row, no, no., nr, #, sample, record, number, unnamed: 0, index level 0")
+UNIT_NAMES = _names("unit, units, einheit, uom")
 
 _DATE_IN_TITLE = re.compile(
     r"[ _.-]*(?<![A-Za-z\d])20[0-4]\d(?:[-_.](?:0[1-9]|1[0-2])(?:[-_.][0-3]\d)?|(?:0[1-9]|1[0-2])[0-3]\d)"

@@ -1,21 +1,24 @@
-"""A name of its own for each column, where the header's row of names does not give one."""
+"""A name of its own for each column, where the header's row of names does not give one, and its unit."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from stagewatch.transforms.archives.formats.header import is_unit
 from stagewatch.transforms.archives.formats.source import FileSource, numbered
 from stagewatch.transforms.archives.names import (
     MEAN_NAMES,
     ROW_NUMBERS,
     TAG_NAMES,
     TIME_NAMES,
+    UNIT_NAMES,
     VALUE_NAMES,
     bare,
+    fold,
+    split_unit,
     undated,
 )
 from stagewatch.transforms.archives.numbers import readings_of
+from stagewatch.transforms.archives.units import is_unit
 
 
 def column_names(source: FileSource, readings: Sequence[int], is_time: Callable[[int], bool]) -> list[str]:
@@ -67,13 +70,31 @@ def _joined(source: FileSource, names: dict[int, str], row: int) -> dict[int, st
     return joined
 
 
-def unit_columns(source: FileSource, labels: Sequence[str]) -> set[int]:
-    """The columns that give the unit of the column before them. One `Unit` of other words may name the line."""
-    named = [column for column, label in enumerate(labels) if column and label in ("unit", "units", "einheit", "uom")]
-    repeated = Counter(labels[column] for column in named)
-    return {
-        c for c in named if repeated[labels[c]] > 1 or (len(set(cells := source.sample(c))) == 1 and is_unit(cells[0]))
-    }
+def unit_columns(source: FileSource, labels: Sequence[str]) -> list[int]:
+    """The columns that give the unit of a reading in their row. One `Unit` of A, B and C names the line."""
+
+    def holds_units(column: int) -> bool:
+        cells = set(source.sample(column)) - {""}
+        return 2 * sum(map(is_unit, cells)) >= len(cells) > 0 and (len(cells) == 1 or max(map(len, cells)) > 1)
+
+    named = [column for column, label in enumerate(labels) if column and label in UNIT_NAMES]
+    return named if len(named) > 1 else list(filter(holds_units, named))
+
+
+def row_of_units(source: FileSource) -> list[str] | None:
+    for row in source.other_headers:
+        cells = [cell for cell in row[1:] if cell]
+        if cells and (fold(row[0]) in UNIT_NAMES or 2 * sum(map(is_unit, cells)) >= len(cells)):
+            return row
+    return None
+
+
+def units_in_header(source: FileSource, columns: Sequence[int]) -> list[str]:
+    row = row_of_units(source)
+    names = [split_unit(source.names[column]) for column in columns]
+    # After the unit, a logger may put its serial number in brackets.
+    named = [name.partition(", ")[2] if ":" in unit else unit for name, unit in names]
+    return [row[column].strip("()[]") for column in columns] if row else named
 
 
 def only_value(source: FileSource, columns: Sequence[int]) -> int | None:

@@ -38,19 +38,14 @@ def open_tables(
                 except NoTable as error:
                     if candidate.required:
                         raise
-                    passed_over.append(str(error))
-                    cause = str(error).removeprefix(candidate.file).partition("; ")[0]
-                    tally.note(f"Passed over {candidate.file}{cause}.")
+                    passed_over.append(error)
+                    tally.note(f"Passed over {error.file}: {error.cause}.")
                     continue
-                if source.note:
-                    tally.note(source.note)
                 files.add(candidate.file)
                 tally.files = len(files)
                 yield source, columns
             if not files:
-                raise InputError(
-                    passed_over[0] if passed_over else f"{', '.join(map(str, paths)) or 'DATA'}: no table to read"
-                )
+                raise next(iter(passed_over), InputError(f"{', '.join(map(str, paths)) or 'DATA'}: no table to read"))
 
         try:
             yield tables()

@@ -16,40 +16,29 @@ from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import Sensor
 from stagewatch.transforms.archives.cells import distinct
 from stagewatch.transforms.archives.columns import Columns
-from stagewatch.transforms.archives.formats.header import is_unit
 from stagewatch.transforms.archives.formats.source import FileSource
 from stagewatch.transforms.archives.found import Found
-from stagewatch.transforms.archives.names import TAG_NAMES, VALUE_NAMES, bare, fold, split_unit
-from stagewatch.transforms.archives.naming import only_value, subjects, unit_columns
+from stagewatch.transforms.archives.names import VALUE_NAMES, bare, fold
+from stagewatch.transforms.archives.naming import only_value, row_of_units, subjects
 from stagewatch.transforms.archives.numbers import readings_of
 from stagewatch.transforms.archives.opening import open_tables
-from stagewatch.transforms.archives.quality import looks_like_quality
 from stagewatch.transforms.archives.rows import ArchiveRows, times_of
-from stagewatch.transforms.archives.settings import MAX_COLUMNS, MAX_NAME, ArchiveSettings
+from stagewatch.transforms.archives.settings import MAX_COLUMNS, MAX_NAME, ArchiveError, ArchiveSettings
+from stagewatch.transforms.archives.spare import Spare, names_a_line, spare_columns
 from stagewatch.transforms.archives.table import Shared, Table
 from stagewatch.transforms.archives.tally import Tally
 from stagewatch.transforms.archives.times.clues import NO_DATE
 from stagewatch.transforms.archives.times.row_order import RESOLUTIONS
 from stagewatch.transforms.archives.times.shapes import kind_of
-from stagewatch.transforms.archives.words import WordReader
+from stagewatch.transforms.archives.units import same_quantity
 from stagewatch.transforms.messages.fields import EARLIEST_MS, LATEST_MS
 from stagewatch.transforms.messages.values import Meaning
 
 _READINGS_KEPT = 8_000_000  # of all tags together
-_MOST_LONG_COLUMNS = 4  # beside the time: a tag, its value, and a quality or flags
+_MIXED = 0.3  # the share of readings that have the time of another
 _SHORTEST_SERIES = 10
 _MARKER = re.compile(r"\$\w+\$")  # WinCC logs its own stops and counts as tags such as $RT_OFF$
 _PART_NUMBER = re.compile(r"^\d+$|\s*\(\d+\)$|[ _.-]\d\d?$")
-_LINE_WORDS = {"line", "linie", "asset", "machine", "unit", "site", "plant", "device", "train", "equipment", "run"}
-
-
-class Spare(NamedTuple):
-    """A column that may name each row's line or tag. `value` is the column that would then hold the tag's readings."""
-
-    name: str
-    value: str
-    alternates: bool
-    is_text: bool
 
 
 @dataclass
@@ -57,6 +46,7 @@ class Profile:
     """`settings` adds to those given what a plant file has to say.
 
     title: which of the tables' titles tells their tags apart, where their headers do not.
+    tag_runs: with one reading a row, how many runs of rows have one tag each.
     """
 
     settings: ArchiveSettings
@@ -66,6 +56,7 @@ class Profile:
     spare: list[Spare]
     title: int | None
     tally: Tally
+    tag_runs: int = 0
 
     @property
     def sensors(self) -> list[Found]:
@@ -85,30 +76,57 @@ class Profile:
 
 
 class _Guess(NamedTuple):
-    """One way to read an archive. `title` picks, of each table's titles, the one that goes into its tags' names."""
+    """One way to read an archive. `title` picks, of each table's titles, the one that goes into its tags' names.
+
+    by_name: whether series are parted by a column of names. Plain numbers that come in turn may be a clock's minutes.
+    """
 
     settings: ArchiveSettings
     title: int | None = None
     period_ms: int | None = None
+    by_name: bool = False
 
 
 def profile(paths: Sequence[str], settings: ArchiveSettings) -> Profile:
     """The plain reading of an archive, unless it mixes several series into one and another reading parts them."""
-    first = _profile(paths, _Guess(settings))
-    if first.title is not None:
-        return _profile(paths, _Guess(settings, first.title))
-    for guess in () if settings.line_column else _other_guesses(first, settings):
+    found = _profile(paths, _Guess(settings))
+    if found.title is not None:
+        found = _profile(paths, _Guess(settings, found.title))
+    elif not settings.line_column:
+        found = next(_parted(paths, found, settings), found)
+    if not settings.line_column and np.median([tag.conflict_share for tag in found.sensors] or [0]) > _MIXED:
+        likely = "".join(f", perhaps to {spare.name!r}" for spare in found.spare[:1])
+        raise ArchiveError(
+            paths[0],
+            "many rows share a time and differ, so it mixes tags or lines, or its times lack a part",
+            f"`tag_column` and `value_column`, `time_column`, or `line_column`{likely}. "
+            "With `line_column: line`, the last row of each time counts",
+        )
+    return found
+
+
+def _parted(paths: Sequence[str], mixed: Profile, settings: ArchiveSettings) -> Iterator[Profile]:
+    for guess in _other_guesses(mixed, settings):
         try:
-            second = _profile(paths, guess)
+            parted = _profile(paths, guess)
         except InputError:
             continue
-        if (
-            second.period_ms
-            and second.repeat_share < 0.05
-            and (first.repeat_share >= 0.3 or _took_turns(first, second))
-        ):
-            return second
-    return first
+        if not parted.period_ms or parted.repeat_share >= 0.05:
+            continue
+        is_long = np.median([tag.numbers for tag in parted.sensors]) >= _SHORTEST_SERIES * max(len(parted.lines), 1)
+        if mixed.repeat_share >= _MIXED or (guess.by_name and is_long and _took_turns(mixed, parted)):
+            yield parted
+        elif guess.by_name and is_long and parted.tag_runs == len(parted.sensors) > 1:
+            spans = sorted(tag.readings.keys[[0, -1]].tolist() for tag in parted.sensors)
+            if all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
+                tags, values = parted.settings.tag_column, parted.settings.value_column
+                cause = f"the column {tags!r} may name tags that cover different times, or be a state"
+                raise ArchiveError(
+                    paths[0],
+                    cause,
+                    f"`tag_column: {tags}` and `value_column: {values}`, or for a state `line_column: line`",
+                )
+            yield parted
 
 
 def _took_turns(mixed: Profile, parted: Profile) -> bool:
@@ -118,20 +136,19 @@ def _took_turns(mixed: Profile, parted: Profile) -> bool:
         shares = [np.mean(np.abs(tag.gaps / tag.interval - 1) < 0.2) for tag in found.sensors if tag.interval]
         return float(np.median(shares))
 
-    length = np.median([tag.numbers for tag in parted.sensors]) / max(len(parted.lines), 1)
-    if length < _SHORTEST_SERIES or (parted.period_ms or 0) <= 1.5 * (mixed.period_ms or math.inf):
+    if (parted.period_ms or 0) <= 1.5 * (mixed.period_ms or math.inf):
         return False
     return regularity(parted) > 0.8 or regularity(mixed) < 0.8
 
 
 def _other_guesses(first: Profile, settings: ArchiveSettings) -> Iterator[_Guess]:
     """A column may name each row's tag or line, or the stamps may have lost their seconds."""
-    repeats = first.repeat_share >= 0.3
+    repeats = first.repeat_share >= _MIXED
     for spare in first.spare[:3]:
         if spare.value and not first.settings.tag_column:
-            yield _Guess(replace(settings, tag_column=spare.name, value_column=spare.value))
-        elif repeats or spare.alternates:
-            yield _Guess(replace(settings, line_column=spare.name))
+            yield _Guess(replace(settings, tag_column=spare.name, value_column=spare.value), by_name=spare.is_name)
+        elif repeats or spare.alternates or names_a_line(spare.name):
+            yield _Guess(replace(settings, line_column=spare.name), by_name=spare.is_name)
     for line, tag in permutations(first.spare[:3], 2) if repeats and not first.settings.tag_column else ():
         if tag.value:
             yield _Guess(replace(settings, line_column=line.name, tag_column=tag.name, value_column=tag.value))
@@ -143,43 +160,54 @@ def _other_guesses(first: Profile, settings: ArchiveSettings) -> Iterator[_Guess
 
 def _profile(paths: Sequence[str], guess: _Guess) -> Profile:
     """Which tags are states in words is known only after a first reading."""
-    first = _read(paths, guess, set())
+    first = _read(paths, guess, {})
     states = [column for column in first.columns if column.states]
-    return _read(paths, guess, {column.name for column in states}) if any(tag.others for tag in states) else first
+    return _read(paths, guess, {tag.name: tag.states for tag in states}) if any(tag.others for tag in states) else first
 
 
-def _read(paths: Sequence[str], guess: _Guess, states: set[str]) -> Profile:
+def _read(paths: Sequence[str], guess: _Guess, states: dict[str, tuple[str, ...]]) -> Profile:
     tally, settings = Tally(), guess.settings
     found: dict[str, Found] = {}
     with open_tables(paths, None, settings, tally) as tables:
         parts = [(source, _readable(source, columns)) for source, several in tables for columns in several]
         if guess.title is not None:
             parts = _named_by_title(parts, guess.title)
+        parts = list(_under_first_names(parts))
         source, first = parts[0]
-        spare = _spare_columns(source, first)
+        spare = spare_columns(source, first)
         for part in parts:
             for column in _listed_in(*part):
                 found.setdefault(column.name, column)
         columns = list(found.values())
-        sensors = [Sensor(name, kind="state" if name in states else "reading") for name in found]
-        words = WordReader(sensors, [Meaning(None, sensor, is_input=False) for sensor in sensors])
-        shared = Shared(words, settings, guess.period_ms, tally)
+        sensors = [
+            Sensor(name, kind="state", states=states[name]) if name in states else Sensor(name) for name in found
+        ]
+        meanings = [Meaning(None, sensor, is_input=False) for sensor in sensors]
+        shared = Shared(sensors, meanings, settings, guess.period_ms, tally)
         shared.tables += [Table(*part, shared) for part in parts if part[1].values]
         single = [only_value(table.source, table.columns.values) is not None for table in shared.tables]
         for table in shared.tables:  # after all are made, since this lets go of the samples
             table.source.prepare(table.columns.values)
         spans = [_fill(columns, table, shared, one) for table, one in zip(shared.tables, single, strict=True)]
     for position, column in enumerate(columns):
-        if position in shared.words.units:
-            column.unit = shared.words.units[position]
-        else:
+        column.unit = shared.words.in_cells.get(position, shared.units.of(position))[:MAX_NAME]
+        if position not in shared.words.in_cells:
             column.words = shared.words.seen[position]
     if first.tag is not None:
         settings = _with_long_layout(settings, source, first)
     if not settings.time_format and len(orders := {table.times.order for table in shared.tables} - {None}) == 1:
         settings = replace(settings, time_format=orders.pop())  # a shorter export may not show it
     times = [source.names[column] for column in first.time]
-    return Profile(settings, columns, times, shared.line_names, spare, _telling_title(spans, found), tally)
+    return Profile(
+        settings,
+        columns,
+        times,
+        shared.line_names,
+        spare,
+        _telling_title(spans, found),
+        tally,
+        sum(span.tag_runs for span in spans),
+    )
 
 
 class _Span(NamedTuple):
@@ -189,16 +217,20 @@ class _Span(NamedTuple):
     last: int
     single: bool
     table: Table
+    tag_runs: int
 
 
 def _fill(tags: list[Found], table: Table, shared: Shared, single: bool) -> _Span:
-    first, last = LATEST_MS, EARLIEST_MS
+    first, last, tag, runs = LATEST_MS, EARLIEST_MS, -1, 0
     for batch in table.read(table.columns.tag is not None, shared.tally):
         times = times_of(batch.rows.keys)
         first, last = min(first, int(times.min())), max(last, int(times.max()))
+        if table.columns.tag is not None:
+            runs += int(np.count_nonzero(np.diff(batch.rows.values[:, 0], prepend=tag)))
+            tag = batch.rows.values[-1, 0]
         for position, keys, values in _by_sensor(batch.rows, table, shared):
             tags[position].add(keys, values, _READINGS_KEPT // len(tags))
-    return _Span(first, last, single, table)
+    return _Span(first, last, single, table, runs)
 
 
 def _telling_title(spans: list[_Span], tags: dict[str, Found]) -> int | None:
@@ -240,10 +272,19 @@ def _named_by_title(parts: list[tuple[FileSource, Columns]], title: int) -> list
             if (value := only_value(source, columns.values)) is None:
                 columns = columns._replace(sensors=tuple(f"{name} {sensor}" for sensor in columns.sensors))
             else:
-                quality = columns.qualities[columns.values.index(value)]
-                columns = columns._replace(values=(value,), sensors=(name,), qualities=(quality,))
+                columns = columns.only([columns.values.index(value)])._replace(sensors=(name,))
         renamed.append((source, columns))
     return renamed
+
+
+def _under_first_names(parts: list[tuple[FileSource, Columns]]) -> Iterator[tuple[FileSource, Columns]]:
+    """`Load [kW]` in one table is the `Load [W]` of an earlier one."""
+    firsts: dict[str, str] = {}
+    for source, columns in parts:
+        own = Counter(map(bare, columns.sensors))
+        pairs = [(name, firsts.setdefault(bare(name), name)) for name in columns.sensors]
+        names = (first if own[bare(name)] == 1 and same_quantity(name, first) else name for name, first in pairs)
+        yield source, columns._replace(sensors=tuple(names))
 
 
 def _with_long_layout(settings: ArchiveSettings, source: FileSource, columns: Columns) -> ArchiveSettings:
@@ -267,38 +308,7 @@ def _readable(source: FileSource, columns: Columns) -> Columns:
         for position, (name, column) in enumerate(zip(columns.sensors, columns.values, strict=True))
         if len(name) <= MAX_NAME and (sample := source.sample(column)) and not kind_of(sample[0])
     ]
-    values, sensors, qualities = (tuple(items[i] for i in kept) for items in columns[3:])
-    return columns._replace(values=values, sensors=sensors, qualities=qualities)  # type: ignore[arg-type]
-
-
-def _spare_columns(source: FileSource, columns: Columns) -> list[Spare]:
-    used = {*columns.time, columns.line, columns.tag, *columns.qualities}
-    spare = []
-    for column, name in enumerate(source.names):
-        if not name or column in used or not any(cells := source.sample(column)):
-            continue
-        is_text = 2 * sum(bool(readings_of(cell.partition(" ")[0].rstrip("%"))) for cell in cells) < len(cells)
-        alternates = 2 * sum(a != b for a, b in pairwise(cells)) > len(cells) > 2 * len(set(cells))
-        count = len(set(cells))
-        cycles = alternates and cells[count:] == cells[:-count]
-        is_sorted_key = count == 1 and cells[0].isdigit() and len(columns.values) <= _MOST_LONG_COLUMNS
-        is_key = cycles or is_sorted_key or _names_a_line(name) or bare(name).endswith(("id", "index", "channel"))
-        if (is_text or is_key) and not looks_like_quality(cells) and not kind_of(cells[0]):
-            others = [c for c in columns.values if c != column and not looks_like_quality(source.sample(c))]
-            valued = [c for c in others if bare(source.names[c]).endswith(VALUE_NAMES)]
-            # Beside a column of values, a historian keeps only flags and ids.
-            rest = "".join(cell for c in others if c not in valued for cell in source.sample(c) if readings_of(cell))
-            alone = not _names_a_line(name) and not re.search("[.,]", rest)
-            names_tags = bool(valued) and (alone or bare(name).endswith(TAG_NAMES))
-            value = (
-                only_value(source, valued if names_tags else others) if names_tags or not _names_a_line(name) else None
-            )
-            spare.append(Spare(name, "" if value is None else source.names[value], alternates, is_text))
-    return sorted(spare, key=lambda each: (not _names_a_line(each.name), not each.is_text))
-
-
-def _names_a_line(name: str) -> bool:
-    return set(bare(name).split()) - {"id", "name", "no"} <= _LINE_WORDS
+    return columns.only(kept)
 
 
 def _listed_in(source: FileSource, columns: Columns) -> Iterator[Found]:
@@ -312,23 +322,12 @@ def _listed_in(source: FileSource, columns: Columns) -> Iterator[Found]:
         yield from (Found(tag) for tag in tags.values() if 0 < len(tag) <= MAX_NAME and not _MARKER.fullmatch(tag))
         return
     words = [row for row in source.other_headers if not all(readings_of(cell) for cell in row[1:] if cell)]
-    units = next((row for row in words if _holds_units(row)), None)
-    descriptions = next((row for row in words if row is not units and len(set(row)) > len(row) / 2), None)
-    beside = unit_columns(source, list(map(bare, source.names)))
+    descriptions = next(
+        (row for row in words if row is not row_of_units(source) and len(set(row)) > len(row) / 2), None
+    )
     for name, column in zip(columns.sensors, columns.values, strict=True):
-        unit = units[column].strip("()[]") if units else split_unit(source.names[column])[1]
-        if ":" in unit:  # a logger's serial number, after the unit
-            unit = split_unit(source.names[column])[0].partition(", ")[2]
-        if column + 1 in beside:
-            unit = next(filter(None, source.sample(column + 1)), "")
         description = descriptions[column][:1000] if descriptions else ""
-        description = "" if description in name or readings_of(description) else description
-        yield Found(name, unit[:MAX_NAME], description, leads=column == 0)
-
-
-def _holds_units(row: list[str]) -> bool:
-    cells = [cell for cell in row[1:] if cell]
-    return fold(row[0]) in ("unit", "units", "einheit") or 2 * sum(map(is_unit, cells)) >= len(cells)
+        yield Found(name, "", "" if description in name or readings_of(description) else description, leads=column == 0)
 
 
 def _by_sensor(rows: ArchiveRows, table: Table, shared: Shared) -> Iterator[tuple[int, Ints, Floats]]:

@@ -7,14 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from stagewatch.charts.core.arrays import Flags
-from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.wording import quoted
 from stagewatch.transforms.archives.cells import distinct
 from stagewatch.transforms.archives.names import fold
+from stagewatch.transforms.archives.settings import ArchiveError
 from stagewatch.transforms.archives.tally import Tally
 
-_GOOD = re.compile(r"good.*|ok|valid|true|normal|gut|g|")
-_BAD = re.compile(r"(bad|uncertain|questionable|invalid).*")
+# A reading that is in alarm, or that someone has set, is still a true one.
+_GOOD = re.compile(r"good.*|ok|valid|true|normal|gut|g||\{(?:(?:ok|alarm|unackedalarm|overridden),? ?)+\}.*")
+_BAD = re.compile(r"(bad|uncertain|questionable|invalid|\{?(fault|down|stale)).*")
 _CODE = re.compile(r"(-?\d{1,10})(?:[.,]0+)?|0x([0-9a-f]{1,8})", re.ASCII)
 _UA_UNCERTAIN = 0x40000000
 
@@ -29,10 +30,11 @@ def _is_good_da(code: int) -> bool:
     return code < 2**16 and bool(code & 0x80)
 
 
-def looks_like_quality(cells: Iterable[str]) -> bool:
+def looks_like_quality(cells: Iterable[str], beside_value: bool = False) -> bool:
     """Whether a column that no setting names is plainly one of qualities, and not a state or a measurement."""
     words = {fold(cell) for cell in cells}
-    return any(word.startswith("good") or _BAD.fullmatch(word) for word in words) or (
+    plain = ("good", "bad", "uncertain", "questionable", "invalid", "{ok}")
+    return any(word.startswith(plain) or (beside_value and word in ("ok", "valid")) for word in words) or (
         not words.isdisjoint(("192", "128")) and all((_code(word) or 0) < 256 for word in words) and len(words) < 8
     )
 
@@ -78,8 +80,6 @@ class QualityReader:
         elif codes in ({0}, {1}, {100}, {0, 100}):
             verdicts = {code: code == max(codes) for code in codes}
         if not verdicts or any(verdicts[code] != good for code, good in self._verdicts.items()):
-            raise InputError(
-                f"{file}: cannot tell which of the quality codes {quoted([str(code) for code in sorted(codes)])} mean "
-                "good; list those as `good_quality` under `archive` in the plant file"
-            )
+            listed = quoted([str(code) for code in sorted(codes)])
+            raise ArchiveError(file, f"cannot tell which of the quality codes {listed} mean good", "`good_quality`")
         self._verdicts = verdicts

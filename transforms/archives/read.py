@@ -4,7 +4,7 @@ Parquet in which every line already rises step by step is streamed, after a firs
 shown that. All else goes through the external sort, which also gathers many interleaved lines into long blocks.
 """
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -20,12 +20,11 @@ from stagewatch.transforms.archives.grid import Grid
 from stagewatch.transforms.archives.opening import open_tables
 from stagewatch.transforms.archives.prefetch import prefetched
 from stagewatch.transforms.archives.rows import ArchiveRows, lines_of, rises, times_of
-from stagewatch.transforms.archives.settings import MAX_LINES, ArchiveSettings
+from stagewatch.transforms.archives.settings import MAX_LINES, ArchiveError, ArchiveSettings
 from stagewatch.transforms.archives.sorter import Sorter
 from stagewatch.transforms.archives.strays import Strays
-from stagewatch.transforms.archives.table import Part, Shared, Table
+from stagewatch.transforms.archives.table import UNREADABLE_TIME, Part, Shared, Table
 from stagewatch.transforms.archives.tally import Tally
-from stagewatch.transforms.archives.words import WordReader
 from stagewatch.transforms.messages.values import meanings
 
 _SHORTEST_BLOCKS = 512  # on average; with shorter ones, the monitor's cost per block outweighs that of sorting
@@ -37,7 +36,7 @@ _Progress = tuple[float, list[Steps]]
 class Archive:
     """Files, folders, globs or Arrow tables that hold a plant's readings. `tally` accounts for the last read.
 
-    optional: the tags that the files may lack.
+    optional: the tags that the files may lack. words: the words that each column has had so far, by its position.
     """
 
     def __init__(self, paths: Sequence[str | pa.Table], layout: Layout, settings: ArchiveSettings) -> None:
@@ -46,6 +45,7 @@ class Archive:
         self.layout, self.settings = layout, settings
         self.tally = Tally()
         self.optional: frozenset[str] = frozenset()
+        self.words: Mapping[int, Iterable[str]] = {}
 
     def blocks(self, progress: Callable[[float], None] | None = None) -> Iterator[Steps]:
         """Each line's steps in rising order. A second thread reads ahead, and `progress` gets the fraction done."""
@@ -61,8 +61,10 @@ class _Reading:
     def __init__(self, archive: Archive) -> None:
         self.archive, self.tally, self.period = archive, archive.tally, archive.layout.period_ms
         self.sensors = [sensor.name for sensor in archive.layout.columns]
-        words = WordReader(archive.layout.columns, meanings(archive.layout))
-        self.shared = Shared(words, archive.settings, self.period, self.tally)
+        self.shared = Shared(
+            archive.layout.columns, meanings(archive.layout), archive.settings, self.period, self.tally
+        )
+        archive.words = self.shared.words.seen
         self.tables = self.shared.tables
         self.grid = Grid(self.period, len(self.sensors), self.shared.line_names, self.tally)
         self.place = listed(archive.paths, 3)
@@ -194,8 +196,10 @@ class _Reading:
             self._refuse_missing_sensors()
         if not rows:
             reasons = [line.strip() for line in self.tally.lines()[1:]]
-            advice = " `time_format` under `archive` describes an unusual time." * ("the time cannot" in str(reasons))
-            raise InputError(f"{self.place}: no row can be used. {'; '.join(reasons) or 'It holds no data'}.{advice}")
+            cause = f"no row can be used. {'; '.join(reasons) or 'It holds no data'}"
+            raise ArchiveError(
+                self.place, cause, "`time_format` for unusual times" * bool(self.tally.rows[UNREADABLE_TIME])
+            )
 
 
 def _without(rows: ArchiveRows, strays: Strays) -> ArchiveRows:

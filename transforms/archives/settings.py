@@ -27,6 +27,19 @@ class SettingError(InputError):
         self.key = key
 
 
+class ArchiveError(InputError):
+    """What is wrong with a file, and the `setting` that would mend it, if there is one."""
+
+    def __init__(self, file: str, cause: str, setting: str = "") -> None:
+        super().__init__(file, cause, setting)
+        self.file, self.cause, self.setting = file, cause, setting
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.cause}" + f"; under `archive` in the plant file, set {self.setting}" * bool(
+            self.setting
+        )
+
+
 class ArchiveSettings(msgspec.Struct, frozen=True, kw_only=True):
     """How archives are laid out. What is left out is detected, file by file."""
 

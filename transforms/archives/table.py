@@ -1,6 +1,6 @@
 """The rows of one table as keyed readings, with all that cannot be used put on the tally."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from stagewatch.charts.core.arrays import BAD, Flags, Floats, Ints
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.layout import DEFAULT_LINE
+from stagewatch.charts.core.layout import DEFAULT_LINE, Sensor
 from stagewatch.transforms.archives.cells import as_text, distinct
 from stagewatch.transforms.archives.columns import Columns
 from stagewatch.transforms.archives.formats.source import Batch, FileSource
 from stagewatch.transforms.archives.names import fold
+from stagewatch.transforms.archives.naming import units_in_header
 from stagewatch.transforms.archives.quality import QualityReader
 from stagewatch.transforms.archives.rows import ArchiveRows, keys_of
 from stagewatch.transforms.archives.settings import MAX_LINES, MAX_NAME, ArchiveSettings
@@ -22,20 +23,31 @@ from stagewatch.transforms.archives.times.reader import OUT_OF_RANGE
 from stagewatch.transforms.archives.times.stamps import UNREADABLE
 from stagewatch.transforms.archives.times.table import ArchiveTimes, TableTimes
 from stagewatch.transforms.archives.times.zones import SECOND, UNKNOWN
+from stagewatch.transforms.archives.units import Conversion, Units
 from stagewatch.transforms.archives.words import WordReader
+from stagewatch.transforms.messages.values import Meaning
 
+UNREADABLE_TIME = "the time cannot be read"
 _NO_CODE = -1
 
 
 class Shared:
     """What the tables of one archive have in common."""
 
-    def __init__(self, words: WordReader, settings: ArchiveSettings, period_ms: int | None, tally: Tally) -> None:
-        self.sensors = [sensor.name for sensor in words.sensors]
+    def __init__(
+        self,
+        sensors: Sequence[Sensor],
+        meanings: Sequence[Meaning],
+        settings: ArchiveSettings,
+        period_ms: int | None,
+        tally: Tally,
+    ) -> None:
+        self.sensors = [sensor.name for sensor in sensors]
         self.settings, self.tally = settings, tally
         self.positions = {name: position for position, name in enumerate(self.sensors)}
         self.times = ArchiveTimes(settings, period_ms, tally)
-        self.words = words
+        self.units = Units(sensors, tally)
+        self.words = WordReader(meanings, self.units)
         self.tables: list[Table] = []
         self.line_codes: dict[str, int] = {}
         self.line_names: list[str] = []
@@ -88,6 +100,9 @@ class Table:
         self._names_lines = columns.line is not None and any(source.sample(columns.line))
         self._key_columns = [*columns.time, *series]
         self._quality_columns = sorted({column for column in columns.qualities if column is not None})
+        self._unit_columns = [column for column in columns.units if column is not None]
+        self._other_columns = [*self._key_columns, *self._quality_columns, *self._unit_columns]
+        self._units = units_in_header(source, columns.values)
 
     def keys(self) -> Iterator[Part]:
         """The keys that `read` will give for a wide table, at a fraction of the cost."""
@@ -97,8 +112,8 @@ class Table:
             yield Part(ArchiveRows(keys[usable], np.empty(0)), batch.rows[usable], batch.fraction)
 
     def read(self, narrow: bool, tally: Tally) -> Iterator[Part]:
-        wanted = [*self._key_columns, *self._quality_columns, *self.columns.values]
-        numeric = set(self.columns.values) - {*self._key_columns, *self._quality_columns}
+        wanted = [*self._other_columns, *self.columns.values]
+        numeric = set(self.columns.values) - set(self._other_columns)
         numeric -= {self.columns.values[i] for i in np.flatnonzero(self._shared.words.is_state[self._positions])}
         for batch in self.source.batches(wanted, tally, numeric):
             keys, usable = self._keys(batch, tally)
@@ -169,8 +184,7 @@ class Table:
 
     def _values(self, batch: Batch, sensors: Ints, tally: Tally) -> Floats:
         """(rows, value columns), with BAD for all that was sent and is unusable."""
-        first = len(self._key_columns) + len(self._quality_columns)
-        cells = batch.cells.select(range(first, batch.cells.num_columns))
+        cells = batch.cells.select(range(len(self._other_columns), batch.cells.num_columns))
         numbers = cells
         if set(cells.schema.types) != {pa.float64()}:
             read = [self.source.numbers.read(*pair) for pair in zip(self.columns.values, cells.columns, strict=True)]
@@ -178,6 +192,7 @@ class Table:
         values = np.asarray(numbers.to_tensor(null_to_nan=True, row_major=True))
         if not values.flags.writeable:
             values = values.copy()
+        self._convert(batch, sensors, values)
         if self._quality_columns or not np.isfinite(values).all():
             for at, column in enumerate(cells.columns if numbers is not cells else ()):
                 as_numbers = partial(self.source.numbers.read, self.columns.values[at])
@@ -188,6 +203,20 @@ class Table:
                 values[bad] = BAD
             tally.values["empty"] += int(np.isnan(values).sum())
         return values
+
+    def _convert(self, batch: Batch, sensors: Ints, values: Floats) -> None:
+        """From the unit in each reading's row, or else from that in the header, to its sensor's."""
+        for at, (column, unit) in enumerate(zip(self.columns.units, self._units, strict=True)):
+            texts, codes = [unit], np.zeros(1, np.int64)
+            if column is not None:
+                texts, codes = distinct(batch.cells.column(self._other_columns.index(column)))
+            if not any(texts):
+                continue
+            pairs = sensors[: 1 if column is None and self.columns.tag is None else None, at] * len(texts) + codes
+            for pair in dict.fromkeys(pairs.tolist()):
+                sensor, code = divmod(pair, len(texts))
+                if (way := self._shared.units.conversion(sensor, texts[code], self.source.name)) != Conversion():
+                    values[:, at] = np.where(pairs == pair, values[:, at] * way.scale + way.offset, values[:, at])
 
     def _poor_quality(self, batch: Batch, shape: tuple[int, ...]) -> Flags:
         poor = np.zeros(shape, bool)
@@ -224,7 +253,7 @@ class Table:
         empty = rows[np.all([np.diff(np.frombuffer(t.buffers()[1], np.int32, len(t) + 1)) == 0 for t in texts], axis=0)]
         usable[empty] = False
         tally.rows_read -= len(empty)
-        self._drop(batch, unreadable, usable, "the time cannot be read", tally)
+        self._drop(batch, unreadable, usable, UNREADABLE_TIME, tally)
         if len(texts) > len(self._key_columns):
             for index in np.flatnonzero(~np.isin(rows, empty))[:20]:
                 self._refuse_other_header([text[index].as_py() for text in texts], batch.rows[rows[index]])

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from stagewatch.charts.core.arrays import BAD, Floats, Ints
-from stagewatch.charts.core.layout import Sensor
 from stagewatch.transforms.archives.cells import distinct
+from stagewatch.transforms.archives.units import Units, conversion, is_unit
 from stagewatch.transforms.messages.values import Meaning
 
 MOST_WORDS = 64  # that are remembered of one sensor
@@ -19,30 +19,27 @@ _WITH_UNIT = re.compile(
     r"([-+−]?\d(?:[\d.,'’ \xa0]*?\d)?(?:[eE][-+]\d+)?)\s*"
     r"((?:[^\W\d_]|[%°‰℃℉]|(?<=\s)1/)[^\s{]{0,11}(?: [^\W\d_][^\s{]{0,7})?)?(?:\s*\{ok\}.*)?"
 )
-_PREFIXED = re.compile(r"([µmkMG]?)(Wh?|VAr?|var|V|A|Pa|bar|Hz|J|g|[lL]|m)(/\w+)?")
-_PREFIXES = {"µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 
 
 class WordReader:
     """Reads one archive's words. Sensors are given by their positions.
 
     seen: how often each sensor had each word, for the first `MOST_WORDS` of them.
-    units: the unit in which each sensor's cells are read, where they have one.
+    in_cells: the unit in which each sensor's cells are read, where they have one.
     """
 
-    def __init__(self, sensors: Sequence[Sensor], meanings: Sequence[Meaning]) -> None:
-        self.sensors = sensors
-        self._meanings = meanings
+    def __init__(self, meanings: Sequence[Meaning], units: Units) -> None:
+        self._meanings, self._units = meanings, units
         self.is_state = np.array([meaning.is_state for meaning in meanings], bool)
         self.seen: dict[int, Counter[str]] = defaultdict(Counter)
-        self.units: dict[int, str] = {}
+        self.in_cells: dict[int, str] = {}
 
     def read(self, cells: pa.Array, values: Floats, sensors: Ints, as_numbers: Callable[[pa.Array], Floats]) -> None:
         """Replace each BAD among one column's `values` whose cell can be read after all."""
         unread = np.flatnonzero(np.isinf(values))
         if not len(unread):
             return
-        numbers = np.bincount(sensors[np.isfinite(values)], minlength=len(self.sensors))
+        numbers = np.bincount(sensors[np.isfinite(values)], minlength=len(self._meanings))
         unread = unread[np.argsort(sensors[unread], kind="stable")]
         for rows in np.split(unread, np.flatnonzero(np.diff(sensors[unread])) + 1):
             sensor = int(sensors[rows[0]])
@@ -74,24 +71,19 @@ class WordReader:
         for index, found in split.items():
             units[found[2] or ""] += counts[index]
         # `1 Running` and `0 Stopped` are numbered states: each word goes with one number.
-        are_states = len(split) == len(units) > 1 and not any(map(_PREFIXED.fullmatch, units))
-        if units and sensor not in self.units and not are_states:
-            usual, declared = units.most_common(1)[0][0], self.sensors[sensor].unit
-            if declared and _factor(usual, declared):
-                self.units[sensor] = declared
-            elif sum(count for unit, count in units.items() if _factor(unit, usual)) > max(numbers, units.total() / 2):
-                self.units[sensor] = usual
-        if split and sensor in self.units:
-            factors = {unit: _factor(unit, self.units[sensor]) for unit in units}
-            usable = {index: found for index, found in split.items() if factors[found[2] or ""]}
-            amounts = as_numbers(pa.array([found[1] for found in usable.values()], pa.string()))
-            readings[list(usable)] = amounts * [factors[found[2] or ""] for found in usable.values()]
+        are_states = len(split) == len(units) > 1 and not any(map(is_unit, units))
+        if units and sensor not in self.in_cells and not are_states:
+            usual, declared = units.most_common(1)[0][0], self._units.of(sensor)
+            if declared and conversion(usual, declared):
+                self.in_cells[sensor] = declared
+            elif sum(n for unit, n in units.most_common(8) if conversion(unit, usual)) > max(
+                numbers, units.total() / 2
+            ):
+                self.in_cells[sensor] = usual
+        if sensor in self.in_cells:  # dashboards change the prefix with the size: 900 W, then 1.2 kW
+            ways = {unit: conversion(unit, self.in_cells[sensor]) for unit, _ in units.most_common(8)}
+            if usable := {index: way for index, found in split.items() if (way := ways.get(found[2] or ""))}:
+                scales, offsets = np.array(list(usable.values())).T
+                amounts = as_numbers(pa.array([split[index][1] for index in usable], pa.string()))
+                readings[list(usable)] = amounts * scales + offsets
         return readings
-
-
-def _factor(unit: str, wanted: str) -> float:
-    """What turns `unit` into `wanted`, or 0. Dashboards change the prefix with the size: 900 W, then 1.2 kW."""
-    given, target = _PREFIXED.fullmatch(unit), _PREFIXED.fullmatch(wanted)
-    if given and target and given.groups()[1:] == target.groups()[1:]:
-        return _PREFIXES[given[1]] / _PREFIXES[target[1]]
-    return float(unit == wanted)

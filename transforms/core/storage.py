@@ -1,8 +1,9 @@
 """Files by name: local paths directly, and `scheme://` paths through Beam's file systems. Light to import."""
 
 import glob
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,6 +13,7 @@ from stagewatch.charts.core.errors import InputError
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _WILDCARD = re.compile(r"[*?\[]")
 _PIECE_BYTES = 8 << 20
+_Check = Callable[[Callable[[int], bytes], int], None]
 
 
 def is_remote(path: str) -> bool:
@@ -26,15 +28,29 @@ def open_binary(path: str) -> BinaryIO:
         return Path(path).open("rb")
 
 
-def read_bounded(path: str, limit: int, what: str) -> bytes:
-    """The whole of a file that may hold up to `limit` bytes."""
+def read_bounded(path: str, limit: int, what: str, check: _Check | None = None) -> bytes:
+    """The whole of a file that may hold up to `limit` bytes. A large one must first pass `check(read, size)`."""
     pieces, size = [], 0
     with open_binary(path) as file, _explained(path):
         while piece := file.read(_PIECE_BYTES):  # a read sets aside all the memory that it asks for
             pieces.append(piece)
             if (size := size + len(piece)) > limit:
                 raise InputError(f"{path}: larger than {limit >> 20} MB, the limit for {what}")
+            if check and size == _PIECE_BYTES and file.seekable():
+                _check_start(path, file, check)
     return b"".join(pieces)
+
+
+def _check_start(path: str, file: BinaryIO, check: _Check) -> None:
+    position = file.tell()
+    file.seek(0, os.SEEK_END)
+    size = file.tell()
+    file.seek(0)
+    try:
+        check(file.read, size)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    file.seek(position)
 
 
 def find_files(pattern: str) -> tuple[dict[str, int], bool]:

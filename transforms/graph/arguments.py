@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
 from stagewatch.charts.core.errors import InputError
+from stagewatch.charts.core.packing import check_size
 from stagewatch.charts.core.times import Duration
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.core.settings import Alignment
@@ -19,7 +21,7 @@ _by_path: WeakValueDictionary[tuple[str, str], PlantModel] = WeakValueDictionary
 
 def read_model(path: str | os.PathLike[str]) -> PlantModel:
     """Open a model file, from a local path or one such as `gs://bucket/plant.model`."""
-    data = read_bounded(os.fspath(path), _LARGEST_MODEL, "model file")
+    data = read_bounded(os.fspath(path), _LARGEST_MODEL, "model file", partial(check_size, "model file"))
     try:
         return PlantModel.from_bytes(data)
     except InputError as error:

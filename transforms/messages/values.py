@@ -20,10 +20,10 @@ class Meaning:
         when, mode = (layout.running_when, layout.mode) if layout else (None, None)
         is_gauge = when is not None and when.sensor == sensor.name
         is_mode = mode is not None and mode.name == sensor.name
-        self._states = sensor.states + (when.states if when and is_gauge else ())
-        self._states += mode.states if mode and is_mode else ()
-        self._codes = set(map(state_code, self._states))
-        self.is_state = sensor.kind == "state" or is_mode or bool(self._states)
+        self.states = sensor.states + (when.states if when and is_gauge else ())
+        self.states += mode.states if mode and is_mode else ()
+        self._codes = set(map(state_code, self.states))
+        self.is_state = sensor.kind == "state" or is_mode or bool(self.states)
         self.takes_words = self.is_state or is_gauge or is_input
 
     def reading(self, value: Any) -> float:
@@ -40,8 +40,8 @@ class Meaning:
         if not (self.takes_words and isinstance(value, str)):
             return number(value)
         if not self.is_state:
-            return SWITCH_WORDS.get(value.strip().casefold(), number(value))
-        code = state_reading(value, self._states)
+            return SWITCH_WORDS.get(value.strip().rstrip(".").casefold(), number(value))
+        code = state_reading(value, self.states)
         return code if math.isfinite(code) else BAD
 
 

@@ -13,6 +13,7 @@ def read_archive(plant: Plant, data: Sequence[str], out: str) -> None:
     archive = Archive(data, plant.layout, plant.archive)
     with writing_steps(out, plant.layout) as writer, terminal.progress("Reading") as advance:
         for block in archive.blocks(advance):
+            writer.words = archive.words
             writer.add(block)
         writer.reject(archive.tally.rejects)
     for line in archive.tally.lines():

@@ -1,7 +1,7 @@
 """steps.parquet and rejects.jsonl, whatever the readings came from."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -11,12 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from msgspec.structs import replace
 
-from stagewatch.charts.core.arrays import Arrays, Steps
+from stagewatch.charts.core.arrays import Arrays, Floats, Steps
 from stagewatch.charts.core.layout import Layout, Sensor
+from stagewatch.charts.core.states import is_worded, state_code, state_name
 from stagewatch.charts.core.times import Duration, format_instant
 from stagewatch.charts.core.wording import counted
 from stagewatch.charts.screening.timeline import Timeline
 from stagewatch.pipeline.common.outputs import atomic_folder
+from stagewatch.transforms.messages.values import meanings
 
 OUTPUTS = ("rejects.jsonl", "steps.parquet")
 _TIME = pa.timestamp("ms", "UTC")
@@ -25,10 +27,16 @@ _GROUP_BLOCKS = 4096
 
 
 class StepsWriter:
-    """Takes each line's steps in rising order, and writes them with holds applied and NaN for all that is unusable."""
+    """Takes each line's steps in rising order, and writes them with holds applied and NaN for all that is unusable.
 
-    def __init__(self, layout: Layout, steps_file: pq.ParquetWriter, rejects_file: IO[bytes]) -> None:
+    A state in words is written as text. `words` gives those that the plant file may not list, by column.
+    """
+
+    def __init__(self, layout: Layout, steps_file: IO[bytes], rejects_file: IO[bytes]) -> None:
         self.steps = 0
+        self.words: Mapping[int, Iterable[str]] = {}
+        self._columns, self._meanings = layout.columns, meanings(layout)
+        self._parquet: pq.ParquetWriter | None = None
         self._period = layout.period_ms
         self._steps_file, self._rejects_file = steps_file, rejects_file
         self._timeline = Timeline(_as_plain_readings(layout))
@@ -62,12 +70,38 @@ class StepsWriter:
         self._waiting = []
         self._waiting_cells = 0
         lines = pa.array([block.line for block in blocks], pa.string())
+        values = np.concatenate([block.values for block in blocks]).T
+        parquet = self._opened(values)
         columns = [
             pa.array(np.concatenate([block.steps for block in blocks]) * self._period, _TIME),
             lines.take(np.repeat(np.arange(len(blocks)), [len(block.steps) for block in blocks])),
-            *map(pa.array, np.concatenate([block.values for block in blocks]).T),
+            *(
+                self._as_words(column, values[column]) if kind == pa.string() else pa.array(values[column])
+                for column, kind in enumerate(parquet.schema.types[2:])
+            ),
         ]
-        self._steps_file.write_table(pa.Table.from_arrays(columns, schema=self._steps_file.schema))
+        parquet.write_table(pa.Table.from_arrays(columns, schema=parquet.schema))
+
+    def close(self) -> None:
+        self._opened(np.empty((len(self._columns), 0))).close()
+
+    def _opened(self, first: Floats) -> pq.ParquetWriter:
+        """The first readings, (columns, steps), tell which states are words where the plant file lists none."""
+        if self._parquet is None:
+            kinds = {"time": _TIME, "line": pa.string()}
+            for tag, meaning, readings in zip(self._columns, self._meanings, first, strict=True):
+                codes = [*map(state_code, meaning.states), *np.unique(readings)] if meaning.is_state else []
+                kind = pa.string() if any(map(is_worded, codes)) else pa.float64()
+                kinds[f"{tag.name} (tag)" if tag.name in kinds else tag.name] = kind
+            self._parquet = pq.ParquetWriter(self._steps_file, pa.schema(kinds))
+        return self._parquet
+
+    def _as_words(self, column: int, readings: Floats) -> pa.Array:
+        words = [*self._meanings[column].states, *list(self.words.get(column, ()))]
+        codes, places = np.unique(readings, return_inverse=True)
+        return pa.array([None if np.isnan(code) else state_name(code, words) for code in codes], pa.string()).take(
+            places
+        )
 
     def sentence(self, out: str) -> str:
         """What was written, for the screen."""
@@ -84,16 +118,12 @@ class StepsWriter:
 @contextmanager
 def writing_steps(out: str, layout: Layout) -> Iterator[StepsWriter]:
     """Both files appear in the folder `out` if the block succeeds, and neither if it fails."""
-    names = ["time", "line"]
-    for column in layout.columns:
-        names.append(f"{column.name} (tag)" if column.name in names else column.name)
-    schema = pa.schema(zip(names, [_TIME, pa.string(), *[pa.float64()] * len(layout.columns)], strict=True))
     with (
         atomic_folder(out, OUTPUTS) as folder,
-        pq.ParquetWriter(folder / "steps.parquet", schema) as steps_file,
+        (folder / "steps.parquet").open("wb") as steps_file,
         (folder / "rejects.jsonl").open("wb") as rejects_file,
+        closing(StepsWriter(layout, steps_file, rejects_file)) as writer,
     ):
-        writer = StepsWriter(layout, steps_file, rejects_file)
         yield writer
         writer.flush()
 

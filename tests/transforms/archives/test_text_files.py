@@ -134,10 +134,37 @@ def test_settings_decide_what_detection_cannot(tmp_path, content, settings):
 
 def test_thousands_or_decimals_is_refused_until_a_setting_decides(tmp_path):
     path = save(tmp_path, ["time\tFLOW", "2026-01-13 00:00\t1,234", "2026-01-13 00:01\t12,500"])
-    with pytest.raises(InputError, match=r"may be 1\.234 or 1234; set `decimal"):
+    with pytest.raises(InputError, match=r"may be 1\.234 or 1234; .* set `decimal"):
         read(path, sensors=["FLOW"])
     assert read(path, sensors=["FLOW"], decimal="comma")[0]["main"][1].tolist() == [[1.234], [12.5]]
     assert read(path, sensors=["FLOW"], decimal="point")[0]["main"][1].tolist() == [[1234], [12500]]
+
+
+def test_a_late_cell_decides_the_mark_of_those_before_it(tmp_path):
+    rows = [f"2026-01-13 00:{minute:02};1.001" for minute in range(59)]
+    lines, _ = read(save(tmp_path, ["time;a", *rows, "2026-01-13 00:59;1.001,5"]), sensors="a")
+    assert lines["main"][1][[0, -1], 0].tolist() == [1001, 1001.5]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["117,118,119", "118,119,117", "119,117,118"], [BAD] * 3),
+        (["117 118 119", "117 98 119", "117 118 120"], [BAD] * 3),
+        (["117,118,119,117,118"] * 3, [BAD] * 3),
+        (["1,234,567", "1,234,570", "1,234,580"], [1_234_567, 1_234_570, 1_234_580]),
+        (["1,234,567", "2,034,570", "3,234,580"], [1_234_567, 2_034_570, 3_234_580]),
+    ],
+)
+def test_a_list_of_numbers_is_no_number_in_millions(tmp_path, cells, values):
+    rows = [f'2026-01-13 00:0{minute},"{cell}"' for minute, cell in enumerate(cells)]
+    assert read(save(tmp_path, ["time,a", *rows]), sensors="a")[0]["main"][1][:, 0].tolist() == values
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(tmp_path, encoding):
+    rows = ["time,tag,value", *["2026-01-13,other,1"] * 40_000, "2026-01-13,Kühler,2"]
+    assert read(save(tmp_path, text(rows, encoding=encoding)), sensors=["Kühler"])[0]["main"][1].tolist() == [[2]]
 
 
 def test_a_column_keeps_its_own_decimal_mark(tmp_path):
@@ -217,7 +244,10 @@ def test_names_that_are_numbers_make_a_header(tmp_path):
         ([HEAD, *ROWS, "time,0101,Temp °C,FLOW", *ROWS], "row 72: a second header"),
         ([HEAD, *ROWS, "time,x,y,z", *ROWS], "row 72: a second header"),
         ([HEAD.replace(",", ";"), "2026-01-13;1.001;1;1", "2026-01-14;998;1;1"], "may be 1001 or 1.001"),
-        ([HEAD.replace(",", ";"), *["2026-01-13;1.001;1;1"] * 60, "2026-01-14;1.001,5;1;1"], "may be 1001 or 1.001"),
+        ([HEAD.replace(",", ";"), "2026-01-13;4,115;1;1", "2026-01-14;4,200;1;1"], "may be 4.115 or 4115"),
+        ([HEAD.replace(",", ";"), "2026-01-13;4.115;1;1", "2026-01-14;4.200;1;1"], "may be 4115 or 4.115"),
+        ([HEAD.replace(",", "|"), *["2026-01-13|1.001|1|1"] * 60, "2026-01-14|1.001,5|1|1"], "may be 1001 or 1.001"),
+        *((pack(text(wide()) + b"\n" * (40 << 20)), "1,000 times its size") for pack in (bz2.compress, lzma.compress)),
         (wide(",", ","), "more cells than the header"),
         (wide(clock="week %W"), "time_column"),
         (long("1", "0"), "good_quality"),
@@ -225,7 +255,7 @@ def test_names_that_are_numbers_make_a_header(tmp_path):
         (gzip.compress(text(wide()))[:-30], "damaged or cut short"),
         (["[", '  {"time": "2026-01-13", "FLOW": 1}', "]"], "JSON, XML or a web page"),
         (["<html><table><tr><td>FLOW</td></tr></table></html>"], "JSON, XML or a web page"),
-        (bytes(range(256)) * 9, "neither text"),
+        (b"\x89PNG" + bytes(range(129, 256)) * 9, "neither text"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), r"\.xls workbook"),
         (gzip.compress(text(wide()) + b"7" * (30 << 20), 1), "row is longer than 1 MB"),
         ([HEAD + ",x" * 20_000, *ROWS], "limit is 20,000"),

@@ -12,12 +12,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from stagewatch.charts.core.arrays import Ints
-from stagewatch.charts.core.errors import InputError
 from stagewatch.transforms.archives.cells import PADDING
-from stagewatch.transforms.archives.formats.code_pages import examples, find_code_page, foreign_lines
 from stagewatch.transforms.archives.formats.header import find_header, find_separator
 from stagewatch.transforms.archives.formats.source import Batch, FileSource, NoTable
-from stagewatch.transforms.archives.formats.text import first_bytes, pieces, split_record
+from stagewatch.transforms.archives.formats.text import pieces, split_record
 from stagewatch.transforms.archives.numbers import EMPTY_WORDS, NumberReader
 from stagewatch.transforms.archives.settings import MAX_ROW_BYTES, ArchiveSettings
 from stagewatch.transforms.archives.tally import Tally
@@ -31,14 +29,12 @@ _DOCUMENT = re.compile(rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*<(\?xml|!doctype|html|t
 class DelimitedSource(FileSource):
     """`wanted` holds the folded names by which the header is known. `name` differs from `path` for a sheet."""
 
-    def __init__(self, path: str, name: str, size: int, settings: ArchiveSettings, wanted: set[str]) -> None:
+    def __init__(
+        self, path: str, name: str, size: int, settings: ArchiveSettings, wanted: set[str], is_from_1904: bool = False
+    ) -> None:
+        self.is_from_1904 = is_from_1904
         self.name, self.size, self._path, self._encoding = name, size, path, settings.codec
         pattern = settings.time_pattern
-        foreign = [] if self._encoding else foreign_lines(first_bytes(path, _HEAD_BYTES))
-        if foreign:
-            self._encoding = find_code_page(foreign, wanted)
-            if self._encoding not in (None, "utf-8"):
-                self.note = f"Text that is not Unicode was read as {self._encoding}; `encoding` overrides that."
         lines = self._head()
         self.separator = settings.separator_character or find_separator(lines, pattern)
         self.refuse_if_too_wide(
@@ -46,17 +42,10 @@ class DelimitedSource(FileSource):
         )
         header = find_header(lines, self.separator, wanted, pattern)
         if header is None:
-            raise NoTable(f"{name}: found no row of column names above the data")
+            raise NoTable(name, "found no row of column names above the data")
         self.refuse_if_too_wide(len(header.names))
         self.names, self.other_headers, self.headers_above = header.names, header.others, header.others_above
         self.preamble, self.header_lines, self._sample = header.preamble, header.lines, header.sample
-        # Titles and remarks may stay garbled, but not the names that a plant file is to be made of.
-        named = "".join(cell for row in (self.names, *self._sample[:1]) for cell in row)
-        if foreign and not self._encoding and not wanted and not named.isascii():
-            raise InputError(
-                f"{name}: the text is neither Unicode nor Windows-1252; set `encoding` under `archive` in the plant "
-                f"file ({examples(foreign)})"
-            )
         self.numbers = NumberReader(name, settings, self.separator)
         headers = [self.names, *self.other_headers]
         self._named = max((index + 1 for row in headers for index, cell in enumerate(row) if cell), default=0)
@@ -115,9 +104,9 @@ class DelimitedSource(FileSource):
         while lines and not lines[-1].strip(b' \t,;|"\0\x1a'):
             lines.pop()
         if not lines:
-            raise NoTable(f"{self.name}: the file is empty")
+            raise NoTable(self.name, "the file is empty")
         if _DOCUMENT.match(b"".join(lines[:3])):
-            raise NoTable(f"{self.name}: JSON, XML or a web page, not a table; export it as CSV, .xlsx or Parquet")
+            raise NoTable(self.name, "JSON, XML or a web page, not a table; export it as CSV, .xlsx or Parquet")
         return lines
 
     def _mend(self, lines: list[bytes], first: int, width: int, needed: int, tally: Tally) -> tuple[bytes, Ints]:

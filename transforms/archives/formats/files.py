@@ -79,10 +79,10 @@ class _Opener(NamedTuple):
         else:
             sheets = copy_sheets(path, size, self.settings.sheet, self.scratch(), name)
             plain = replace(self.settings, separator=",", encoding="utf-8")
-            for title, copy in sheets.items():
+            for title, (copy, from_1904) in sheets.items():
                 alone = len(sheets) == 1
                 place = name if alone else f"{name}, sheet {title!r}"
-                opener = partial(DelimitedSource, str(copy), place, copy.stat().st_size, plain, self.wanted)
+                opener = partial(DelimitedSource, str(copy), place, copy.stat().st_size, plain, self.wanted, from_1904)
                 yield Candidate(name, opener, named and alone, titles if alone else (title, titles[0]))
 
     def _members(self, name: str, members: dict[str, Path], named: bool) -> Iterator[Candidate]:

@@ -13,17 +13,13 @@ from stagewatch.transforms.archives.formulas import unescaped
 from stagewatch.transforms.archives.names import TAG_NAMES, TIME_NAMES, bare, fold
 from stagewatch.transforms.archives.numbers import readings_of
 from stagewatch.transforms.archives.times.shapes import kind_of
+from stagewatch.transforms.archives.units import is_unit
 
 _SEPARATORS = ("\t", ";", ",", "|")
 _CELLS_LOOKED_AT = 40
 _MOST_HEADER_ROWS = 12
 _MOST_NOTES = 500
 _MOST_TITLE_ROWS = 6000  # some exports first list every tag
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|-|%|°.?|deg ?[cfk]?|[cfk]|[mk]?(bar[ag]?|pa|psi[ag]?|[gmlvaw]|wh|hz)|pp[mb]|rpm|ph|t"
-    r"|\w{1,4}/\w{1,4}",
-    re.IGNORECASE,
-)
 
 
 class TextRecord(NamedTuple):
@@ -54,10 +50,6 @@ def records(lines: list[bytes], separator: str) -> Iterator[TextRecord]:
         if any(trimmed):
             yield TextRecord(trimmed, index, index + taken)
         index += taken
-
-
-def is_unit(cell: str) -> bool:
-    return len(cell) < 30 and bool(_UNIT.fullmatch(cell))
 
 
 def find_separator(lines: list[bytes], pattern: str | None) -> str:

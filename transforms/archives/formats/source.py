@@ -8,7 +8,7 @@ import pyarrow as pa
 from stagewatch.charts.core.arrays import Ints
 from stagewatch.charts.core.errors import InputError
 from stagewatch.transforms.archives.numbers import NumberReader
-from stagewatch.transforms.archives.settings import MAX_COLUMNS
+from stagewatch.transforms.archives.settings import MAX_COLUMNS, ArchiveError
 from stagewatch.transforms.archives.tally import Tally
 
 SAMPLE_ROWS = 50
@@ -19,7 +19,7 @@ def numbered(column: int) -> str:
     return f"column {column + 1}"
 
 
-class NoTable(InputError):
+class NoTable(ArchiveError):
     """The file or sheet holds nothing of the plant's. Among others in a folder or workbook, it is passed over."""
 
 
@@ -37,7 +37,8 @@ class FileSource:
     names: the columns' names. other_headers: the header's further rows, such as units, each as long as `names`.
     headers_above: how many of those, counted from their end, stand above the names.
     preamble: all rows above the names. titles: the names of its sheet or file, and of the folder or workbook.
-    is_columnar: whether a few columns are cheap to read. note: what the user should know of how it is read.
+    is_columnar: whether a few columns are cheap to read.
+    is_from_1904: whether a workbook counts its days from 1904.
     on_all_cores: whether decoding may take every core, since no other work is waiting for one.
     """
 
@@ -49,7 +50,7 @@ class FileSource:
     headers_above = 0
     preamble: Sequence[list[str]] = ()
     titles: Sequence[str] = ("",)
-    note = ""
+    is_from_1904 = False
     is_columnar = False
     on_all_cores = False
 

@@ -1,69 +1,75 @@
 """A text file, packed or not and in any encoding, as pieces of UTF-8 that end with a row, and those as cells."""
 
 import bz2
+import codecs
 import csv
 import gzip
 import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.transforms.archives.encoding import decode, decoder, detect_encoding
-from stagewatch.transforms.archives.settings import MAX_ROW_BYTES
+from stagewatch.transforms.archives.settings import MAX_ROW_BYTES, ArchiveError
 from stagewatch.transforms.core.storage import open_binary
+from stagewatch.transforms.core.text import encoding_of
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MAX_RATIO = 1000
+_ENCODING = "`encoding` to the code page of its text, such as cp1250, cp1251, gbk, cp932 or cp949"
 _LINES_IN_A_CELL = 50
-_CONTROL = re.compile(rb"\0+|[\x01-\x08\x0e-\x1f]")
 _HAS_TIME = re.compile(rb"^\d|\d[-/.:]\d")
 _SPACED_CELL = re.compile(r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M\b)?|\S+')
 
 
 def pieces(path: str, name: str, encoding: str | None, size: int) -> Iterator[tuple[bytes, int]]:
     """Pieces of about `size` bytes, each with the position reached in the stored file."""
+    rest = b""
+    for block, position, is_last in _as_utf8(_blocks(path, name, size), name, encoding):
+        text = rest + block
+        _refuse_long_rows(text, name)
+        cut = len(text) if is_last else _last_row_end(text)
+        piece, rest = text[:cut], text[cut:]
+        if piece:
+            yield piece, position
+
+
+def _blocks(path: str, name: str, size: int) -> Iterator[tuple[bytes, bytes, int]]:
+    """Each block of the unpacked file, the one that follows it, and the position reached."""
     try:
         with open_binary(path) as stored:
-            file = _unpacked(stored)
-            block = file.read(size)
-            encoding = encoding or detect_encoding(block)
-            wide = None if encoding == "utf-8" else decoder(encoding)
-            rest, first = b"", True
+            magic = stored.read(8)
+            stored.seek(0)
+            file = next((unpack(stored) for sign, unpack in _PACKED.items() if magic.startswith(sign)), stored)
+            block, unpacked = file.read(size), 0
             while block:
                 following = file.read(size)
-                text = rest + (wide.decode(block, final=not following).encode(errors="replace") if wide else block)
-                _refuse_long_rows(text, name)
-                cut = _last_row_end(text) if following else len(text)
-                piece, rest, block = text[:cut], text[cut:], following
-                if piece:
-                    if first and _is_binary(piece[:1000].rstrip(b"\0")):
-                        raise InputError(f"{name}: neither text, Parquet nor a workbook")
-                    yield piece if piece.isascii() else decode(piece, "utf-8").encode(), stored.tell()
-                    first = False
+                if (unpacked := unpacked + len(block)) > max(_MAX_RATIO * stored.tell(), 32 << 20):
+                    raise InputError(f"{name}: unpacks to more than {_MAX_RATIO:,} times its size, the limit")
+                yield block, following, stored.tell()
+                block = following
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{name}: the file is damaged or cut short: {error}") from None
-    except UnicodeError:
-        raise InputError(f"{name}: not text in the encoding {encoding}") from None
 
 
-def first_bytes(path: str, size: int) -> bytes:
-    """The start of the file, unpacked and not decoded. Nothing if it is damaged, which `pieces` will explain."""
-    with suppress(OSError, EOFError, zlib.error, lzma.LZMAError), open_binary(path) as stored:
-        return _unpacked(stored).read(size)
-    return b""
-
-
-def _unpacked(stored: BinaryIO) -> BinaryIO:
-    magic = stored.read(8)
-    stored.seek(0)
-    return next((unpack(stored) for sign, unpack in _PACKED.items() if magic.startswith(sign)), stored)
-
-
-def _is_binary(head: bytes) -> bool:
-    """A stray NUL, as a logger leaves after a power cut, does not make a file binary."""
-    return b"\0" in head and len(_CONTROL.findall(head)) > 2 + len(head) // 100
+def _as_utf8(
+    blocks: Iterator[tuple[bytes, bytes, int]], name: str, encoding: str | None
+) -> Iterator[tuple[bytes, int, bool]]:
+    """A stray byte spoils its own cell alone. The first block that is not plain ASCII tells the encoding."""
+    decoder = None
+    for number, (block, following, position) in enumerate(blocks):
+        if not decoder and (encoding or not block.isascii() or (number == 0 and b"\0" in block[:4])):
+            if not (encoding := encoding or encoding_of(block + following)):
+                raise ArchiveError(
+                    name, "neither text in Unicode or Windows-1252, nor Parquet or a workbook", _ENCODING
+                )
+            decoder = codecs.getincrementaldecoder(encoding)("replace")
+        try:
+            block = decoder.decode(block, final=not following).encode(errors="replace") if decoder else block
+        except UnicodeError:
+            raise InputError(f"{name}: not text in the encoding {encoding}") from None
+        yield block.removeprefix(codecs.BOM_UTF8) if number == 0 else block, position, not following
 
 
 def _refuse_long_rows(text: bytes, name: str) -> None:

@@ -28,9 +28,17 @@ class _Sheet(NamedTuple):
     title: str
     visible: bool
     rows: Callable[[], Iterable[Iterable[Any]]]
+    is_from_1904: bool
 
 
-def copy_sheets(path: str, size: int, sheet: str | None, scratch: Path, name: str = "") -> dict[str, Path]:
+class SheetCopy(NamedTuple):
+    """`is_from_1904` matters to dates that are not formatted as such, and so are copied as numbers."""
+
+    path: Path
+    is_from_1904: bool
+
+
+def copy_sheets(path: str, size: int, sheet: str | None, scratch: Path, name: str = "") -> dict[str, SheetCopy]:
     """The visible sheets, or the one named, as comma-separated UTF-8 files in `scratch`. `name` is for messages."""
     name = name or path
     with open_binary(path) as file, warnings.catch_warnings():
@@ -45,7 +53,7 @@ def copy_sheets(path: str, size: int, sheet: str | None, scratch: Path, name: st
                 if not (found := match_names([sheet], titles)):
                     raise InputError(f"{name}: no sheet is called {sheet!r}; it has {quoted(titles)}")
                 chosen = [sheets[found[sheet][0]]]
-            return {page.title: _copy(name, page, scratch) for page in chosen}
+            return {page.title: SheetCopy(_copy(name, page, scratch), page.is_from_1904) for page in chosen}
         except InputError:
             raise
         except Exception as error:  # both libraries let through whatever their parsers raise
@@ -60,7 +68,7 @@ def _sheets(name: str, size: int, file: BinaryIO) -> list[_Sheet]:
 
     package = zipfile.ZipFile(file)
     if not any(part.startswith("xl/") and part.endswith(".xml") for part in package.namelist()):
-        raise NoTable(f"{name}: a zip file that is no .xlsx workbook; unpack it, or save it as .xlsx or CSV")
+        raise NoTable(name, "a zip file that is no .xlsx workbook; unpack it, or save it as .xlsx or CSV")
     refuse_if_swollen(name, size, package, "a workbook", "save it as CSV")
 
     def rows(page: Any) -> Iterable[Iterable[Any]]:
@@ -68,7 +76,8 @@ def _sheets(name: str, size: int, file: BinaryIO) -> list[_Sheet]:
         return page.iter_rows(values_only=True)
 
     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-    return [_Sheet(page.title, page.sheet_state == "visible", partial(rows, page)) for page in book.worksheets]
+    late = book.epoch.year == 1904
+    return [_Sheet(page.title, page.sheet_state == "visible", partial(rows, page), late) for page in book.worksheets]
 
 
 def _old_sheets(name: str, size: int, file: BinaryIO) -> list[_Sheet]:
@@ -89,7 +98,7 @@ def _old_sheets(name: str, size: int, file: BinaryIO) -> list[_Sheet]:
     def rows(page: Any) -> Iterable[Iterable[Any]]:
         return (map(value, row) for row in page.get_rows())
 
-    return [_Sheet(page.name, page.visibility == 0, partial(rows, page)) for page in book.sheets()]
+    return [_Sheet(page.name, page.visibility == 0, partial(rows, page), book.datemode == 1) for page in book.sheets()]
 
 
 def _copy(name: str, page: _Sheet, scratch: Path) -> Path:

@@ -7,7 +7,15 @@ from functools import cache
 from stagewatch.transforms.archives.formats.source import FileSource
 from stagewatch.transforms.archives.names import TIME_NAMES, fold
 from stagewatch.transforms.archives.settings import ArchiveSettings
-from stagewatch.transforms.archives.times.clues import PARTS, is_elapsed, is_hhmm, part_named, start_of
+from stagewatch.transforms.archives.times.clues import (
+    LARGEST,
+    PARTS,
+    is_date,
+    is_elapsed,
+    is_hhmm,
+    part_named,
+    start_of,
+)
 from stagewatch.transforms.archives.times.counts import number_format
 from stagewatch.transforms.archives.times.shapes import kind_of
 
@@ -17,7 +25,6 @@ _DATE_NAMES = ("date", "datum")
 _CLOCK_NAMES = ("time", "zeit", "uhrzeit", "ora", "tid")
 _ZONE_NAMES = ("tz", "tz cd", "timezone", "time zone", "zeitzone", "zone", "utc offset", "offset", "tz offset")
 _DOTTED_CLOCK = re.compile(r"[0-2]?\d\.[0-5]\d\.[0-5]\d")  # by its shape alone, a date
-_LARGEST = {"hour": 24, "minute": 59, "second": 60, "millisecond": 999, "microsecond": 999_999}
 _FRACTION = re.compile(r"0(?:[.,]\d+)?")
 
 
@@ -49,7 +56,13 @@ class TimeColumns:
         """The column of times, or those that together give one. Empty if there is none."""
         usual = {name: rank for rank, name in enumerate(TIME_NAMES)}
         ranked = sorted(free, key=lambda column: usual.get(self._labels[column], len(usual)))
-        time = self._written(ranked) or self._calendar(ranked) or self._counted(ranked) or self._undated(ranked)
+        time = (
+            self._written(ranked)
+            or self._in_digits(free)
+            or self._calendar(ranked)
+            or self._counted(ranked)
+            or self._undated(ranked)
+        )
         if time and self.kind(time[-1]) in ("stamp", "clock") and self._ends_time(time[-1] + 1, time[-1], free):
             return *time, time[-1] + 1
         return (*time, *self._finer_parts(time, free)) if time else ()
@@ -96,6 +109,11 @@ class TimeColumns:
         if len(whole) > 1 and _OTHER_EVENT.search(labels[whole[0]]):
             whole.sort(key=self._distinct, reverse=True)
         return tuple((in_utc + whole + stamps + dates)[:1])
+
+    def _in_digits(self, free: Sequence[int]) -> tuple[int, ...]:
+        """A date and a time of day as in `20260113 0800`, among the first columns."""
+        pairs = ((column, column + 1) for column in free[:8] if column + 1 in free)
+        return next((pair for pair in pairs if is_date(self._sample(pair[0])) and is_hhmm(self._source, pair[1])), ())
 
     def _distinct(self, *columns: int) -> int:
         """How many of the first rows these columns tell apart."""
@@ -170,7 +188,7 @@ class TimeColumns:
         whole = re.compile(r"(\d{1,6})([.,]\d+)?" if part == "second" else r"(\d{1,6})([.,]0+)?", re.ASCII)
 
         def fits(cell: str) -> bool:
-            return bool((found := whole.fullmatch(cell)) and int(found[1]) <= _LARGEST[part])
+            return bool((found := whole.fullmatch(cell)) and int(found[1]) <= LARGEST[part])
 
         return [c for c in columns if part_named(self._labels[c]) == part and self._all(c, fits)][:1]
 

@@ -10,17 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
-from stagewatch.charts.core.errors import InputError
 from stagewatch.transforms.archives.cells import as_text
 from stagewatch.transforms.archives.numbers import NumberReader
-from stagewatch.transforms.archives.settings import ArchiveSettings
-from stagewatch.transforms.archives.times.clues import PARTS, Clues
+from stagewatch.transforms.archives.settings import ArchiveError, ArchiveSettings
+from stagewatch.transforms.archives.times.clues import CLOCK_PARTS, LARGEST, PARTS, TIMEZONE_SETTING, Clues
 from stagewatch.transforms.archives.times.counts import COUNTS, Count, number_format
 from stagewatch.transforms.archives.times.stamps import DAY, ORDERS, UNREADABLE, Stamps
 from stagewatch.transforms.archives.times.zones import instants
 from stagewatch.transforms.messages.fields import EARLIEST_MS, LATEST_MS
 
 OUT_OF_RANGE = UNREADABLE + 1
+_DAYS_TO_1904 = 1462
 _TICKS_A_MILLISECOND = {"s": 0, "ms": 1, "us": 1000, "ns": 1_000_000}
 
 
@@ -32,7 +32,10 @@ class Times(NamedTuple):
 
 
 class TimeReader:
-    """`decide_order` is called at the first date whose day and month could be swapped, with that date's text."""
+    """`decide_order` is called at the first date whose day and month could be swapped, with that date's text.
+
+    in_order: whether the times are those of successive rows, whose order may show that they are wrong.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class TimeReader:
         sample: Sequence[str],
         decide_order: Callable[[str], str],
         clues: Clues | None = None,
+        in_order: bool = True,
     ) -> None:
         self._file, self._decide_order = file, decide_order
         self._clues = clues or Clues()
@@ -50,16 +54,15 @@ class TimeReader:
         self._pattern = settings.time_pattern
         self.order = self._set_order = setting if setting in ORDERS else None
         self._numbers = NumberReader(file, settings)
+        self._has_24_hours = not in_order or bool(self._pattern)
         self._counting = None
         if not (self._pattern or self._clues.start or "year" in self._clues.roles):
             self._counting = number_format(sample)
         if self._counting and setting in COUNTS:
             self._counting = setting
         if self._counting == "unknown":
-            raise InputError(
-                f"{file}: times such as {next(filter(None, sample))!r} count from no known date; set `time_format` "
-                "under `archive` in the plant file: epoch_s, epoch_ms, epoch_us, epoch_ns or spreadsheet"
-            )
+            cause = f"times such as {next(filter(None, sample))!r} count from no known date"
+            raise ArchiveError(file, cause, "`time_format` to epoch_s, epoch_ms, epoch_us, epoch_ns or spreadsheet")
 
     def read(self, columns: list[pa.Array]) -> Times:
         """`columns` is the time, the date and the time of day, or the parts that the clues name."""
@@ -97,7 +100,7 @@ class TimeReader:
         parts = [
             _part_in_milliseconds(role, self._numbers.read(index, columns[index]))
             for index, role in enumerate(clues.roles)
-            if role in (*PARTS, "yearday", "hhmm")
+            if role in (*CLOCK_PARTS, "yearday")
         ]
         with np.errstate(invalid="ignore"):
             return np.sum(parts, axis=0) if parts else None
@@ -118,6 +121,8 @@ class TimeReader:
         local = stamps.times(self.order or "day_first")
         if self.order and not self._set_order and (local == UNREADABLE).any():
             self._refuse_mixed_orders(texts, stamps, local)
+        if not self._has_24_hours and not stamps.absolute.any():
+            self._refuse_half_days(texts, local)
         return local, stamps.absolute, stamps.zones
 
     def stamps(self, batches: Iterable[list[pa.Array]]) -> Iterable[Stamps]:
@@ -127,6 +132,8 @@ class TimeReader:
 
     def _counted(self, columns: list[pa.Array], count: Count) -> Ints:
         counts = self._numbers.read(0, columns[0])
+        if self._counting == "spreadsheet" and self._clues.is_from_1904:
+            counts = counts + _DAYS_TO_1904
         with np.errstate(all="ignore"):
             if count.at_1970:
                 times = np.round((counts - count.at_1970) * count.unit_ms)
@@ -141,10 +148,19 @@ class TimeReader:
     def _refuse_mixed_orders(self, texts: pa.Array, stamps: Stamps, local: Ints) -> None:
         other = "month_first" if self.order == "day_first" else "day_first"
         if (contrary := (local == UNREADABLE) & (stamps.times(other) != UNREADABLE)).any():
-            raise InputError(
-                f"{self._file}: {texts[int(contrary.argmax())].as_py()!r} is written {other}, and other dates "
-                f"{self.order}; mend the file, or set `time_format` under `archive` to read just one kind"
-            )
+            cause = f"{texts[int(contrary.argmax())].as_py()!r} is written {other}, and other dates {self.order}"
+            raise ArchiveError(self._file, cause, "`time_format` to read just one kind")
+
+    def _refuse_half_days(self, texts: pa.Array, local: Ints) -> None:
+        """A clock that has only the hours 1 to 12, and goes from 12 back to 1 within a day, has lost its AM and PM."""
+        rows = np.flatnonzero(local != UNREADABLE)
+        days, hours = np.divmod(local[rows] // PARTS["hour"], 24)
+        self._has_24_hours = bool(((hours == 0) | (hours > 12)).any())
+        turns = np.flatnonzero((np.diff(days) == 0) & (np.abs(np.diff(hours)) >= 10))
+        if len(turns) and not self._has_24_hours:
+            before, after = texts.take(rows[turns[0] :][:2]).to_pylist()
+            cause = f"{after!r} follows {before!r}, as on a 12-hour clock without AM and PM; export it with them"
+            raise ArchiveError(self._file, cause, "`time_format` to a pattern with %H if the times are right")
 
     def _placed(self, local: Ints, absolute: Flags, zones: dict[str, Flags]) -> Times:
         times = _in_range(local)
@@ -167,20 +183,19 @@ class TimeReader:
         except (KeyError, ValueError, OSError):
             pass
         if self._zone is None:
-            raise InputError(
-                f"{self._file}: times end in {name!r}, which names no single zone; "
-                "set `timezone` under `archive` in the plant file, as in `timezone: America/Chicago`"
-            )
+            raise ArchiveError(self._file, f"times end in {name!r}, which names no single zone", TIMEZONE_SETTING)
         return self._zone
 
 
 def _part_in_milliseconds(role: str, numbers: Floats) -> Floats:
-    if role == "yearday":
-        return (numbers - 1) * DAY
-    if role == "hhmm":
-        with np.errstate(invalid="ignore"):
-            return numbers // 100 * PARTS["hour"] + numbers % 100 * PARTS["minute"]
-    return numbers * PARTS[role]
+    """NaN for a number that no clock or calendar shows."""
+    with np.errstate(invalid="ignore"):
+        if role in ("hhmm", "hhmmss"):
+            rest, seconds = np.divmod(numbers, 100) if role == "hhmmss" else (numbers, 0 * numbers)
+            parts = zip(("hour", "minute", "second"), (*np.divmod(rest, 100), seconds), strict=True)
+            return np.sum([_part_in_milliseconds(*part) for part in parts], axis=0)
+        numbers = np.where((numbers >= 0) & (numbers < LARGEST[role] + 1), numbers, np.nan)
+    return (numbers - 1) * DAY if role == "yearday" else numbers * PARTS[role]
 
 
 def _in_range(times: Ints) -> Ints:

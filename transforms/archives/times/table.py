@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Ints
-from stagewatch.charts.core.errors import InputError
 from stagewatch.transforms.archives.cells import distinct
 from stagewatch.transforms.archives.formats.source import Batch, FileSource
-from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.archives.settings import ArchiveError, ArchiveSettings
 from stagewatch.transforms.archives.tally import Tally
 from stagewatch.transforms.archives.times.clues import find_clues
 from stagewatch.transforms.archives.times.date_order import DateEvidence
@@ -129,10 +128,8 @@ class TableTimes:
         if (order is None or ground) and len(self._archive.tables) > 1:
             order, ground = self._archive.date_order
         if order is None:
-            raise InputError(
-                f"{self._source.name}: cannot tell whether dates such as {example!r} have the day or the month first; "
-                "set `time_format: day_first` or `time_format: month_first` under `archive` in the plant file"
-            )
+            cause = f"cannot tell whether dates such as {example!r} have the day or the month first"
+            raise ArchiveError(self._source.name, cause, "`time_format: day_first` or `time_format: month_first`")
         if ground:
             self._archive.tally.note(f"Dates were read {order}, as {ground}; `time_format` overrides that.")
         return order
