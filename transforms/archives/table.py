@@ -207,8 +207,10 @@ class Table:
     def _convert(self, batch: Batch, sensors: Ints, values: Floats) -> None:
         """From the unit in each reading's row, or else from that in the header, to its sensor's."""
         for at, (column, unit) in enumerate(zip(self.columns.units, self._units, strict=True)):
-            texts, codes = [unit], np.zeros(1, np.int64)
-            if column is not None:
+            codes: Ints
+            if column is None:
+                texts, codes = [unit], np.zeros(1, np.int64)
+            else:
                 texts, codes = distinct(batch.cells.column(self._other_columns.index(column)))
             if not any(texts):
                 continue

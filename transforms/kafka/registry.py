@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import requests
 import urllib3
+from requests.auth import HTTPBasicAuth
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.transforms.core.credentials import read_secret
@@ -89,7 +90,7 @@ class RegistryClient:
 
     def _request(self, path: str) -> tuple[int, bytes]:
         password = self._carried_password or self._read_password()
-        login = (str(self._settings.username).encode(), password.encode()) if password else None
+        login = HTTPBasicAuth(str(self._settings.username).encode(), password.encode()) if password else None
         with tempfile.NamedTemporaryFile("w", suffix=".pem") as authority:  # a worker has its text, and not its file
             print(self._authority, file=authority, flush=True)
             trusted = authority.name if self._authority else ssl.get_default_verify_paths().cafile or True

@@ -38,7 +38,7 @@ class AvroSchema:
     def decode(self, data: bytes) -> Any:
         stream = io.BytesIO(data)
         try:
-            value = self._read(stream, self._schema, None, handle_unicode_errors="replace")
+            value: Any = self._read(stream, self._schema, None, handle_unicode_errors="replace")
         except Exception as error:  # nor for bad data
             raise BadMessage(f"the message does not fit its Avro schema: {error!r:.200}") from None
         if left := len(data) - stream.tell():
@@ -89,7 +89,7 @@ def _for_reading(part: dict[str, Any]) -> dict[str, Any]:
     return part | {"logicalType": _OURS, _OURS: str(part["logicalType"])} if "logicalType" in part else part
 
 
-def _logical_value(value: Any, schema: dict[str, Any], _: Any) -> Any:
+def _logical_value(value: Any, schema: Any, _: Any) -> Any:
     """A decimal as a number, and a date or a time as text. Avro has readers ignore a logical type that is invalid."""
     kind, _, unit = schema[_OURS].rpartition("-")
     try:

@@ -52,8 +52,9 @@ class OpcUa(Reader):
                 time = self.time(message, _STAMP, None)
             sample = line, time, tag, value
             yield sample if source is None else self.sent_by(source, message, sample)
-        for line in {field.line for field in found} if newest else ():
-            remember(latest, line, newest)
+        if newest:
+            for line in {field.line for field in found}:
+                remember(latest, line, newest)
 
     def _fields(self, message: Message) -> Iterator[_Field]:
         # Either header may be left out, and a single DataSetMessage may stand without its array.
@@ -71,8 +72,8 @@ class OpcUa(Reader):
         values = data_set.get("Payload") if has_header else data_set
         if not values:  # a keep-alive
             if sent or self._takes_record_time(message):
-                time = self.time(message, "`Timestamp`", None, sent)
-                yield _Field(None, self.line(message, data_set, network), time, None, math.nan)
+                alive = self.time(message, "`Timestamp`", None, sent)
+                yield _Field(None, self.line(message, data_set, network), alive, None, math.nan)
             return
         usable = not has_header or _usable_data_set(data_set.get("Status"), values, self.settings.accept_uncertain)
         source, prefixes = self._writer(message, network, data_set)
