@@ -28,6 +28,19 @@ class UpsetSummary(msgspec.Struct, frozen=True):
     sensors: tuple[str, ...]
 
 
+class ShiftSummary(msgspec.Struct, frozen=True):
+    """A period in which a sensor stood as much as `size` from its latest level, which the fit allowed for.
+
+    gradual: it moved meanwhile, as with wear.
+    """
+
+    start: str
+    end: str
+    sensor: str
+    size: float
+    gradual: bool
+
+
 class ModeSummary(msgspec.Struct, frozen=True):
     """`spells` counts how often the history entered the mode, and `settle_steps` pass unjudged each time."""
 
@@ -40,7 +53,7 @@ class ModeSummary(msgspec.Struct, frozen=True):
 class FitSummary(msgspec.Struct, frozen=True):
     """`held_out_alarms` and `held_out_alarm_share` are what the history gives at the limits.
 
-    `extrapolated` says how those were set.
+    `extrapolated` says how those were set. `watched_share` is that of the history's time which a job would judge.
     """
 
     start: str
@@ -55,3 +68,5 @@ class FitSummary(msgspec.Struct, frozen=True):
     notes: tuple[str, ...]
     held_out_alarm_share: float = 0.0
     modes: tuple[ModeSummary, ...] = ()
+    shifts: tuple[ShiftSummary, ...] = ()
+    watched_share: float | None = None

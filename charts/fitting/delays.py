@@ -21,7 +21,7 @@ _COARSE = 16  # steps that are summed to choose those pairs
 
 
 class Link(NamedTuple):
-    """`target` follows `source` after `delay` steps. `strength` is the correlation of their innovations."""
+    """`target` follows `source` after `delay` steps. `strength` is the evidence, in standard errors."""
 
     source: int
     target: int
@@ -50,7 +50,7 @@ def find_links(filled: Floats, present: Flags, longest: int = LONGEST_DELAY) -> 
             # The median gives the noise of these two tags, whatever their gaps and leftover autocorrelation.
             noise = max(float(np.median(profile)) / 0.6745, white.shape[1] ** -0.5)
             if delay and peak > max(by_chance * noise, _LONE * profile[beside].max()):
-                links.append(Link(i, j, delay, peak) if delay > 0 else Link(j, i, -delay, peak))
+                links.append(Link(i, j, delay, peak / noise) if delay > 0 else Link(j, i, -delay, peak / noise))
     return sorted(links, key=lambda link: -link.strength)
 
 

@@ -145,3 +145,8 @@ def fill_forward(series: Floats) -> Floats:
         for t in range(series.shape[1]):
             out[j, t] = last = last if np.isnan(series[j, t]) else series[j, t]
     return out
+
+
+def in_runs(rows: Ints, most: int, runs: int) -> Ints:
+    """At most `most` of the rows, in so many runs from all over the history."""
+    return rows if len(rows) <= most else np.concatenate([part[: most // runs] for part in np.array_split(rows, runs)])

@@ -16,6 +16,7 @@ from stagewatch.charts.fitting.cross_validation import CrossValidation
 from stagewatch.charts.fitting.dynamics import clean, finish_cascade, regress_cascade
 from stagewatch.charts.fitting.history import History
 from stagewatch.charts.fitting.levels import finish_levels, regress_levels
+from stagewatch.charts.fitting.shifts import Shift, level_shifts
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.fitting.wandering import mean_spread, root_mean_square, wanders
 from stagewatch.charts.models import signatures
@@ -28,18 +29,25 @@ _SMOOTH = 0.7  # a smooth sensor's change in a step, in its standard deviations
 
 
 class ModeFit(NamedTuple):
-    """history: without its `upsets`. statistics: (charts, usable steps), held out."""
+    """history: without its `upsets` and `shifts`. statistics: (charts, usable steps), held out.
+
+    judged_steps: the usable steps and those of the upsets.
+    """
 
     model: ModeModel
     history: History
     upsets: list[Upset]
     statistics: Floats
+    shifts: list[Shift]
+    judged_steps: int
 
 
 def fit_mode(
     history: History, settings: FitSettings, slots: tuple[ChartSlot, ...], advance: Callable[[float], None]
 ) -> ModeFit:
     """The model's `cause_threshold` is left to be set with the limits."""
+    judged_steps = int(history.usable.sum())
+    history, shifts = level_shifts(history)
     history, upsets = clean(history, settings.lags)
     advance(0.3)
     layout, sensors, finest = history.layout, history.sensors, history.finest
@@ -70,7 +78,7 @@ def fit_mode(
         sizes=_sizes(history, wandering),
         cause_threshold=np.nan,
     )
-    return ModeFit(model, history, upsets, statistics)
+    return ModeFit(model, history, upsets, statistics, shifts, judged_steps)
 
 
 def _sizes(history: History, wandering: Flags) -> Sizes:

@@ -11,14 +11,16 @@ import numpy as np
 
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.fitting.history import History
+from stagewatch.charts.fitting.history import History, in_runs
 from stagewatch.charts.models.modes import UNKNOWN_MODE, Modes
 
 _MOST_MODES = 8
 _MOST_TOLD_MODES = 64
-_MOST_ROWS = 20_000
+_MOST_ROWS, _RUNS = 20_000, 40
 _FEWEST_ROWS = 200  # in a mode, and ten for each column
 _FEWEST_SPELLS = 4  # a plant that changed once has moved, and has no modes
+_FEWEST_TURNS = 2  # the same, where something is plainly switched off in one of the modes
+_AT_REST = 0.02  # of a tag's range in the other mode
 _SHORTEST_SPELL = 12  # steps, on average; a plant never settles in shorter ones
 _SEPARATION = 30.0  # twice the log odds by which nine steps in ten must belong to their own mode
 _SMALLEST_GAIN = 0.25  # in the log-likelihood of a held-out step; less is explained by the inputs
@@ -77,7 +79,7 @@ def _told(history: History) -> Modes:
 
 def _found(history: History) -> Modes:
     columns = len(history.held) - len(history.terms.knots)
-    rows = np.flatnonzero(history.usable)[-_MOST_ROWS:]
+    rows = in_runs(np.flatnonzero(history.usable), _MOST_ROWS, _RUNS)
     standard = np.ascontiguousarray(history.series.filled[:columns, rows].T)
     inputs = np.ascontiguousarray(history.series.filled[history.sensors :, rows].T)
     parts, whole = [np.arange(len(rows))], list[Ints]()
@@ -115,7 +117,7 @@ def _split(standard: Floats, inputs: Floats, part: Ints) -> Flags | None:
         costs = np.array([fit.costs(rows) for fit in fits])
         side, cost = costs[0] < costs[1], costs.min(axis=0).sum()
         apart = np.quantile(np.abs(costs[0] - costs[1]), 0.1) > _SEPARATION
-        if cost < least and apart and all(_recurs(part[own], fewest) for own in (side, ~side)):
+        if cost < least and apart and all(_recurs(part[own], fewest, _spells(rows, side)) for own in (side, ~side)):
             best, least = side, cost
     if best is None or _mistaken(rows, best) > _MOST_MISTAKEN:
         return None
@@ -156,10 +158,20 @@ def _refined(rows: Floats, side: Flags, fewest: int) -> list[_Gaussian]:
     return fits
 
 
-def _recurs(rows: Ints, fewest: int) -> bool:
+def _spells(rows: Floats, side: Flags) -> int:
+    """How often each side must come."""
+    if side.all() or not side.any():
+        return _FEWEST_SPELLS
+    narrow, wide = np.sort(
+        [np.ptp(np.quantile(rows[own], (0.1, 0.9), axis=0), axis=0) for own in (side, ~side)], axis=0
+    )
+    return _FEWEST_TURNS if (narrow < _AT_REST * wide).any() else _FEWEST_SPELLS
+
+
+def _recurs(rows: Ints, fewest: int, spells: int) -> bool:
     lengths = np.diff(np.r_[0, np.flatnonzero(np.diff(rows) > 1) + 1, len(rows)])
     lasting = np.count_nonzero(lengths >= _SHORTEST_SPELL)
-    return bool(len(rows) >= fewest and lasting >= _FEWEST_SPELLS and lengths.mean() >= _SHORTEST_SPELL)
+    return bool(len(rows) >= fewest and lasting >= spells and lengths.mean() >= _SHORTEST_SPELL)
 
 
 def _gain(standard: Floats, inputs: Floats, part: Ints, side: Flags) -> float:

@@ -53,7 +53,7 @@ def regress(series: Series, sensor: int, regressors: Ints, edges: Ints) -> Equat
 def held_out_fit(grams: Floats, columns: list[int], target: int) -> tuple[Floats, float]:
     """From each fold's cross-products: the weights as in an `Equation`, and the sum of the held-out squared errors."""
     involved = [*columns, target]
-    own = grams[:, *np.ix_(involved, involved)]
+    own = grams[:, np.array(involved)[:, None], involved]
     whole = own.sum(axis=0, keepdims=True)
     others = np.concatenate([whole - own, whole])
     ridge = 1e-8 * max(grams[:, -1, -1].sum(), 1) * np.eye(len(columns))

@@ -67,11 +67,11 @@ def even_sample(rows: Flags, candidates: int) -> Ints:
     return found[np.linspace(0, len(found) - 1, min(len(found), most)).astype(int)]
 
 
-def select(products: CrossProducts, target: int, ranks: Ints, own_past: int) -> tuple[set[int], float]:
+def select(products: CrossProducts, target: int, ranks: Ints, own_past: int | None = None) -> tuple[set[int], float]:
     """Add the best candidate while it pays its price in the extended BIC, then drop those that have become idle.
 
     ranks: 0 for a candidate that is not allowed. A candidate's price grows with the number of its rank or lower.
-    own_past: the candidate that is always taken.
+    own_past: a candidate that is always taken.
     Gives the chosen candidates, and the sum of squares that they leave.
     """
     if not ranks.any():
@@ -88,8 +88,10 @@ def select(products: CrossProducts, target: int, ranks: Ints, own_past: int) -> 
         explained = np.where(free, cross**2 / np.where(free, left, 1) / left[target], 0)
         gains = -np.log1p(-np.minimum(explained, 1 - 1e-12)) - price
         # Among copies of one signal the earliest wins, whatever the rounding.
-        best = int((gains >= gains.max() - 1e-7).argmax()) if chosen or not free[own_past] else own_past
-        if not free[best] or (gains[best] <= 0 and (chosen or best != own_past)):
+        best = int((gains >= gains.max() - 1e-7).argmax())
+        if not chosen and own_past is not None and free[own_past]:
+            best = own_past
+        elif gains[best] <= 0:
             break
         direction = (products.row(best) - basis[:, best] @ basis) / np.sqrt(left[best])
         basis, left, cross = np.vstack([basis, direction]), left - direction**2, cross - direction * direction[target]

@@ -1,17 +1,27 @@
 """Writing a fit's summary."""
 
+import math
+
 import numpy as np
 
 from stagewatch.charts.core.arrays import Ints
 from stagewatch.charts.core.states import state_name
 from stagewatch.charts.core.times import Duration, format_instant, roughly
 from stagewatch.charts.core.wording import counted, listed
-from stagewatch.charts.fitted.summary import FitSummary, ModeSummary, SensorSummary, Treatment, UpsetSummary
+from stagewatch.charts.fitted.summary import (
+    FitSummary,
+    ModeSummary,
+    SensorSummary,
+    ShiftSummary,
+    Treatment,
+    UpsetSummary,
+)
 from stagewatch.charts.fitting.history import FEWEST_STEPS, History
 from stagewatch.charts.fitting.limits import Limits
 from stagewatch.charts.fitting.mode_model import ModeFit
 from stagewatch.charts.fitting.preprocessing import Preprocessed
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, copies
+from stagewatch.charts.fitting.shifts import Shift
 from stagewatch.charts.fitting.upsets import Upset
 from stagewatch.charts.models.modes import Modes
 from stagewatch.charts.screening.recognition import missing_codes
@@ -50,6 +60,10 @@ def summarise(
     ):
         if count:
             notes.append(f"Left out {count:,} steps {what}.")
+    shifts = tuple(_shift(each.history, shift, names) for each in fitted for shift in each.shifts)
+    notes += [_shift_note(shift, history) for shift in shifts[:_MOST_NAMES]]
+    watched_share = _watched_share(preprocessed, fitted)
+    notes.append(f"It would have watched {math.floor(1000 * watched_share) / 10:g}% of the history's time.")
     notes += _mode_notes(history, mode_summaries, fits)
     if len(modes.centres):
         apart = np.ptp(modes.centres, axis=0) / history.moments[1][: modes.centres.shape[1]]
@@ -69,7 +83,28 @@ def summarise(
         notes=tuple(notes),
         held_out_alarm_share=limits.alarm_share,
         modes=mode_summaries,
+        shifts=shifts,
+        watched_share=watched_share,
     )
+
+
+def _watched_share(preprocessed: Preprocessed, fits: list[ModeFit]) -> float:
+    """Stops, settling and modes without a model go unwatched. An upset would have been watched."""
+    judged = sum(fit.judged_steps for fit in fits) / int(preprocessed.history.usable.sum())
+    return judged * preprocessed.running_steps / (preprocessed.running_steps + preprocessed.stopped_steps)
+
+
+def _shift(history: History, shift: Shift, names: list[str]) -> ShiftSummary:
+    start, end = map(format_instant, history.steps[[shift.start, shift.end - 1]] * history.layout.period_ms)
+    return ShiftSummary(start, end, names[shift.sensor], shift.size, shift.gradual)
+
+
+def _shift_note(shift: ShiftSummary, history: History) -> str:
+    unit = next(sensor.unit for sensor in history.layout.sensors if sensor.name == shift.sensor)
+    size = f"{abs(shift.size):.3g} {unit}".strip()
+    moved = f"crept up to {size}" if shift.gradual else f"stood {size}"
+    side = "above" if shift.size > 0 else "below"
+    return f"Allowed for a shift: {shift.sensor} {moved} {side} its level from {shift.start} to {shift.end}."
 
 
 def _modes(history: History, modes: Modes, labels: Ints) -> tuple[ModeSummary, ...]:

@@ -11,7 +11,7 @@ _WINDOWS = (12, 48, 192)  # steps; a long upset can be too faint to show in a sh
 _OUT, _EDGE = 6.5, 3.0  # robust standard deviations: to be an upset, and to belong to one
 _CLIP = 4.0  # deviations; one wild value must not make an upset of its whole window
 _PADDING = 3  # steps, since an upset's edges are too faint to find
-_MOST_REPEATS = 4  # what a sensor does more often than this, and so often in the history, is its normal running
+_MOST_REPEATS = 8  # what a sensor does more often than this, and so often in the history, is its normal running
 _REPEAT_SPACING = 2000
 _STRAY_WINDOW = 24
 _MOST_LEFT_OUT = 0.1  # of the history; what a plant does for longer than this is its normal running
@@ -35,6 +35,7 @@ def find(residuals: Floats, sensor: int) -> list[Upset]:
     clipped = np.clip(standard, -_CLIP, _CLIP)
     out = np.abs(standard) / _wildest(np.abs(standard))
     out[out < 1] = 0
+    wild = out > 0
     sums, sizes = np.r_[0, np.cumsum(clipped)], np.r_[0, np.cumsum(np.abs(clipped))]
     for window in _WINDOWS:
         if len(rows) >= 12 * window:
@@ -50,8 +51,20 @@ def find(residuals: Floats, sensor: int) -> list[Upset]:
     upsets = []
     for run in np.unique(runs[out >= 1]):
         start, end = np.searchsorted(np.maximum.accumulate(runs), run), len(runs) - (runs[::-1] == run).argmax()
-        upsets.append(Upset(int(rows[start]), int(rows[end - 1]) + 1, sensor, float(out[start:end].max())))
+        start, end = _trimmed(clipped, int(start), int(end), wild)
+        upsets.append(Upset(int(rows[start]), int(rows[end - 1]) + 1, sensor, float(out[runs == run].max())))
     return upsets if len(upsets) <= max(_MOST_REPEATS, len(rows) / _REPEAT_SPACING) else []
+
+
+def _trimmed(clipped: Floats, start: int, end: int, wild: Flags) -> tuple[int, int]:
+    """The likeliest ends of an upset, which the window that found it has smeared."""
+    squares = np.square(clipped[start:end])
+    sums = np.r_[0, np.cumsum(squares - (1 + squares.mean()) / 2)]
+    last = int(np.argmax(sums - np.minimum.accumulate(sums)))
+    first, wildest = int(np.argmin(sums[: last + 1])), np.flatnonzero(wild[start:end])
+    first, last = int(wildest.min(initial=first)), int(wildest.max(initial=last))
+    padding = _PADDING + (last - first) // 4
+    return start + max(first - padding, 0), min(start + last + 1 + padding, end)
 
 
 def leave_out(upsets: list[Upset], usable: Flags) -> tuple[Flags, list[Upset]]:

@@ -4,11 +4,10 @@ Each test answers only where the values plainly say so, since a wrong kind does 
 """
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
-from stagewatch.charts.core.arrays import Flags, Floats
+from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.core.layout import SensorKind
 
 # The ends of 16-bit and 32-bit integers, which a scaled tag shows with a decimal point among the digits.
@@ -20,8 +19,6 @@ _CODE_GAP = 0.15  # of its size, by which a code lies beyond every reading
 _FEWEST_RISES = 100
 _FULL_TURN = 360
 _STATE_RUN = 20  # readings; a number that changes more often is a coarse measurement
-_STOP_RUN = 5
-_AT_REST = 0.02  # of the running level
 
 
 def missing_codes(readings: Floats) -> tuple[float, ...]:
@@ -96,61 +93,3 @@ def is_set_point(readings: Floats) -> bool:
     if not len(changes) or len(changes) * 5 * _STATE_RUN > len(values):
         return False
     return bool(np.median(np.diff(np.r_[-1, changes, len(values)])) >= 2 * _STATE_RUN)
-
-
-class Stops(NamedTuple):
-    """The plant runs while the tag in `column` is `above` this, and has settled `settle` readings after a start."""
-
-    column: int
-    above: float
-    settle: int
-
-
-def find_stops(readings: Floats) -> Stops | None:
-    """The tag that tells when the plant runs, for `readings` (steps, tags).
-
-    It rests at zero at times, and most other tags then leave their usual range. So a standby pump is not taken for it.
-    """
-    best, best_score = None, (0.0, 0.0)
-    resting = {column: level for column, tag in enumerate(readings.T) if (level := _rest_level(tag)) is not None}
-    sample = readings[:: len(readings) // 5000 + 1]
-    for column, above in resting.items():
-        running, stopped = sample[:, column] > above, sample[:, column] <= above
-        if not running.any() or not stopped.any():
-            continue
-        low, high = _quantiles(sample[running], (0.02, 0.98))
-        (at_rest,) = _quantiles(sample[stopped], (0.5,))
-        moving = (high > low) & (np.arange(len(low)) != column)
-        follow = moving & ((at_rest < low) | (at_rest > high))
-        score = (follow.sum() / max(moving.sum(), 1), above == 0.5)  # of equals, a switch says it most plainly
-        if score[0] > 0.5 and score > best_score:
-            outside = ((readings[:, follow] < low[follow]) | (readings[:, follow] > high[follow])).mean(axis=1) > 0.25
-            best, best_score = Stops(column, above, _settling(readings[:, column], above, outside)), score
-    return best
-
-
-def _quantiles(rows: Floats, shares: tuple[float, ...]) -> Floats:
-    """(shares, tags), and NaN for a tag without readings."""
-    ordered = np.sort(np.where(np.isfinite(rows), rows, np.nan), axis=0)
-    last = np.maximum(np.isfinite(rows).sum(axis=0) - 1, 0)
-    return np.take_along_axis(ordered, np.round(np.outer(shares, last)).astype(int), axis=0)
-
-
-def _rest_level(readings: Floats) -> float | None:
-    """A level between rest and running, for a tag that is nearly always in one of the two."""
-    values = readings[np.isfinite(readings)]
-    if not len(values) or (running := float(np.quantile(values, 0.7))) <= 0:
-        return None
-    resting = np.abs(values) <= _AT_REST * running
-    count, spells = np.count_nonzero(resting), np.count_nonzero(np.diff(resting, prepend=False) & resting)
-    between = np.count_nonzero(values < 0.25 * running) - count
-    if count < max(0.005 * len(values), _STOP_RUN * int(spells)) or between > count / 3:
-        return None
-    return 0.5 if np.isin(values, (0, 1)).all() else float(f"{0.2 * running:.1g}")
-
-
-def _settling(gauge: Floats, above: float, outside: Flags) -> int:
-    """The usual number of readings from a start until the other tags are back in their range."""
-    starts = np.flatnonzero((gauge[1:] > above) & (gauge[:-1] <= above)) + 1
-    back = np.r_[np.flatnonzero(~outside), len(gauge)]
-    return int(np.median(back[np.searchsorted(back, starts)] - starts)) if len(starts) else 0

@@ -17,8 +17,9 @@ from stagewatch.charts.core.wording import counted, quoted
 from stagewatch.pipeline.plant_file import suggestions
 from stagewatch.pipeline.plant_file.convert import convert
 from stagewatch.pipeline.plant_file.document import Document
-from stagewatch.pipeline.plant_file.keys import RunningWhenKeys
+from stagewatch.pipeline.plant_file.flow_sheet import DraftStage, flow_sheet
 from stagewatch.pipeline.plant_file.load import LONGEST_PERIOD, MAX_SENSORS, parse_plant
+from stagewatch.pipeline.plant_file.stops import Stops
 from stagewatch.transforms.archives.names import VALUE_NAMES, bare
 from stagewatch.transforms.archives.profile import Profile, profile
 from stagewatch.transforms.archives.read import Archive
@@ -35,13 +36,11 @@ period: {period}
 false_alarm_every: {budget}  # the mean time to a false alarm that you accept, per line
 accept_after: {accept_after}  # a change that has lasted this long, and no longer grows, becomes the new normal
 
-# Split this stage into the plant's own, in the order of flow, and alarms will name the stage where a fault began.
+{about_stages}
 # A stage follows the one above it, unless it has `after: [names]`. `delay: 40s` is its transport time from
 # upstream, and `topic:` its Kafka topic.
 stages:
-  - name: process
-    sensors:
-{sensors}
+{stages}
 
 # Move set points, feed rates and the weather here: they explain the sensors, and are never alarmed on.
 {inputs}
@@ -54,6 +53,13 @@ stages:
 
 {archive}
 """
+_ONE_STAGE = """\
+# Neither the tags' names nor their readings show a flow, so all are in one stage, and `fit` finds which explain which.
+# Split it into the plant's own, in the order of flow, and alarms will name the stage where a fault began."""
+_BY_NAMES = "# The tags' names gave these stages. One comes after another only where its readings are seen to follow."
+_BY_READINGS = (
+    "# The readings gave these stages: the tags of one share their noise, and follow those of the one before."
+)
 
 
 def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> tuple[str, Profile]:
@@ -80,9 +86,13 @@ def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> t
             "column that tells them apart with --set tag_column=NAME --set value_column=NAME, or save a file for each"
         )
     sensors = [suggestions.as_sensor(tag, period) for tag in found.sensors]
-    roles = suggestions.likely_roles(found.sensors, sensors)
-    entries = {sensor.name: f"- {sensor_entry(sensor)}" for sensor in sensors}
-    left_out = {tag.name: f"# - {yaml_scalar(tag.name)}  (left out: it {tag.why_no_sensor})" for tag in found.columns}
+    sheet = flow_sheet(sensors, suggestions.side_by_side(found.sensors, sensors, period), period)
+    roles = suggestions.likely_roles(sensors, sheet.running)
+    left_out = [
+        f"      # - {yaml_scalar(tag.name)}  (left out: it {tag.why_no_sensor})"
+        for tag in found.columns
+        if tag.why_no_sensor
+    ]
     text = _TEMPLATE.format(
         plant=yaml_scalar(
             re.sub(r"[^A-Za-z0-9]+", "-", PurePath(paths[0]).name.split(".")[0]).strip("-")[:60] or "plant"
@@ -90,10 +100,11 @@ def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> t
         period=Duration(period),
         budget=Duration(max(FitSettings().false_alarm_every_ms, 200 * period)),
         accept_after=suggestions.accept_after(period),
-        sensors="\n".join(f"      {entry}" for entry in (left_out | entries).values()),
-        inputs=_inputs([sensor for sensor in sensors if sensor.name in roles.inputs]),
+        about_stages=_ONE_STAGE if len(sheet.stages) == 1 else _BY_NAMES if sheet.by_names else _BY_READINGS,
+        stages="\n".join([*_stages(sheet.stages, sensors, period), *left_out]),
+        inputs=_inputs(roles.inputs),
         mode=yaml_scalar(roles.modes[0]) if roles.modes else "NAME",
-        running_when=_running_when(suggestions.running_when(found.sensors, sensors, period)),
+        running_when=_running_when(sheet.stops, sensors, period),
         archive="\n".join(_archive(found)),
     )
     found.tally = _account(paths, text)
@@ -159,17 +170,31 @@ def sensor_entry(sensor: Sensor) -> str:
     return yaml_scalar(sensor.name) if sensor == Sensor(sensor.name) else _keys(sensor)
 
 
-def _inputs(likely: list[Sensor]) -> str:
+def _stages(stages: list[DraftStage], sensors: list[Sensor], period_ms: int) -> Iterator[str]:
+    for stage in stages:
+        yield f"  - name: {yaml_scalar(stage.name)}"
+        if len(stages) > 1:
+            yield f"    after: {_value(stage.after)}" + f"  # {stage.evidence}" * bool(stage.evidence)
+        if stage.delay:
+            yield f"    delay: {stage.delay}"
+        if stage.stops:
+            yield f"    # {_running_when(stage.stops, sensors, period_ms)}"
+        yield "    sensors:"
+        yield from (f"      - {sensor_entry(sensor)}" for sensor in stage.sensors)
+
+
+def _inputs(likely: dict[Sensor, str]) -> str:
     if not likely:
         return "# inputs: [NAME]"
-    entries = ", ".join(map(sensor_entry, likely))
-    return f"# By their names or their readings, these may be such tags.\n# inputs: [{entries}]"
+    entries = (f"#   - {sensor_entry(sensor)}  # {evidence}" for sensor, evidence in likely.items())
+    return "\n".join(["# These may be such tags. They stay watched until you move them.", "# inputs:", *entries])
 
 
-def _running_when(keys: RunningWhenKeys | None) -> str:
-    if keys is None:
+def _running_when(stops: Stops | None, sensors: list[Sensor], period_ms: int) -> str:
+    if stops is None:
         return "# running_when: {sensor: NAME, above: 0, settle: 10min}"
-    return f"running_when: {_keys(keys)}  # at other times, most sensors are far from their usual readings"
+    keys = suggestions.running_when(stops, sensors[stops.column], period_ms)
+    return f"running_when: {_keys(keys)}  # stopped for {stops.share:.1%} of the time, by most other tags too"
 
 
 def _archive(found: Profile) -> list[str]:

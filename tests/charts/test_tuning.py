@@ -58,7 +58,7 @@ def test_what_a_sensor_does_often_is_no_upset():
     residuals = noise(8000)
     residuals[1000:1020] += 4
     assert len(upsets.find(residuals, 0)) == 1
-    for start in range(2000, 8000, 1000):
+    for start in range(2000, 8000, 600):
         residuals[start : start + 20] += 4
     assert upsets.find(residuals, 0) == []
 

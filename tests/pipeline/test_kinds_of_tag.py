@@ -95,7 +95,7 @@ def test_the_draft_describes_each_tag_and_reads_it_back(tmp_path):
         Sensor("step", kind="state", states=("Drain", "Fill", "Heat hold")),
         Sensor("T_SP"),
     )
-    assert "# inputs: [T_SP]" in text and plant.layout.running_when is None
+    assert "#   - T_SP  # it holds a few exact" in text and plant.layout.running_when is None
     assert tally.bad_by_sensor["step"] == STEPS / 4
     (block,) = Archive([tmp_path / "export.csv"], plant.layout, plant.archive).blocks()
     assert block.values[:, 4].tolist() == (valve == "OPEN").tolist()

@@ -1,0 +1,73 @@
+"""Histories as sites have them: with upsets, repairs, and equipment that takes turns."""
+
+import numpy as np
+import pytest
+
+from support.plants import episodes, fitted, names, step, watch
+from support.signals import Signals, lagged, unit
+
+
+def pump(seed=0):
+    s = Signals(4000, seed)
+    load = 100 + s.swing(0.97, 10)
+    amps, vibration = 40 + 0.3 * load + s.noise(0.3), 1.8 + 0.003 * load + s.swing(0.5, 0.08)
+    return s, {"amps": amps, "vibration": vibration, "heat": 50 + 0.1 * load + s.swing(0.5, 0.3), "load": load}
+
+
+def fitted_line(columns, inputs=()):
+    layout, values = unit(columns, inputs)
+    return fitted(values, layout).for_line("main")
+
+
+def test_six_upsets_are_left_out_and_a_third_of_one_is_then_found():
+    s = Signals(15_000)
+    upsets = sum(s.during(start, 96) for start in (900, 2700, 5900, 7400, 10_500, 12_300)) + s.during(14_700, 96) / 3
+    layout, values = unit({"flow": 50 + s.swing(0.95, 1), "vibration": 2 + s.swing(0.5, 0.1) + 2.5 * upsets})
+    model = fitted(values[:14_400], layout)
+    assert len(model.for_line("main").summary.upsets) == 6
+    first = episodes(watch(values[14_400:], model))[0][0]
+    assert names(first.variables) == ["vibration"] and 300 <= step(first.time) <= 305
+
+
+def test_a_replaced_transmitter_is_listed_and_its_latest_level_is_normal():
+    s, columns = pump()
+    line = fitted_line(columns | {"heat": columns["heat"] + 2.5 * (s.t >= 2000)}, ["load"])
+    (shift,) = line.summary.shifts
+    assert (shift.sensor, shift.gradual, step(shift.start)) == ("heat", False, 0)
+    assert (shift.size, step(shift.end)) == (pytest.approx(-2.5, abs=0.15), pytest.approx(2000, abs=10))
+    assert line.usual.levels.scale[2] == pytest.approx(0.3, rel=0.15)
+    assert line.usual.levels.intercept[2] == pytest.approx(52.5, abs=0.3)
+
+
+def test_a_spell_of_wear_is_listed_and_costs_no_sensitivity():
+    s, columns = pump()
+    wear = s.during(1000, 1440) * (s.t - 1000) / 720
+    line = fitted_line(columns | {"vibration": columns["vibration"] + wear}, ["load"])
+    (shift,) = line.summary.shifts
+    assert (shift.sensor, shift.gradual, shift.size) == ("vibration", True, pytest.approx(2, abs=0.15))
+    assert line.usual.levels.scale[1] == pytest.approx(0.08, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_seasons_and_wander_are_no_shifts(seed):
+    s, columns = pump(seed)
+    columns["heat"] += 5 * np.sin(s.t / 900)
+    columns["amps"] += s.swing(0.999, 2)
+    assert fitted_line(columns, ["load"]).summary.shifts == ()
+
+
+def test_pumps_that_take_turns_are_two_modes_after_two_turns_each():
+    s = Signals(8000)
+    first, flow = (s.t // 2000 % 2 == 0) * 1.0, 60 + s.swing(0.95, 3)
+    currents = {"a": first * (0.2 * flow + s.noise(0.15)), "b": (1 - first) * (0.2 * flow + s.noise(0.15))}
+    summary = fitted_line({"flow": flow, "a_heat": 22 + 30 * lagged(first, 6) + s.noise(0.3)} | currents).summary
+    assert len(summary.modes) == 2 and 0.95 < summary.watched_share < 1
+
+
+def test_a_near_duplicate_predicts_its_twin():
+    s = Signals(8000)
+    oxygen = 6 + 0.5 * np.sin(s.t / 46) + s.swing(0.998, 0.3)
+    probes = {name: oxygen + s.swing(0.995, 0.03) + s.noise(0.02) for name in "ab"}
+    levels = fitted_line(probes | {"acidity": 7 + s.swing(0.99, 0.05)}).usual.levels
+    assert sorted([*levels.taps.row, *levels.taps.column]) == [0, 1]
+    assert levels.taps.weight == pytest.approx([1], abs=0.05)
