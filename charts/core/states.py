@@ -16,6 +16,8 @@ _STATUS = re.compile(
     r"unavailable"
 )
 _FIRST_CODE = 2**40  # far from any number that a plant uses for a state, and still exact as a float
+_MOST_SEEN = 4096
+_seen: dict[float, str] = {}  # the words that this process has read, so that it can name a state that is not listed
 
 
 def state_code(word: str) -> float:
@@ -56,11 +58,13 @@ def state_reading(text: str, states: Sequence[str] = ()) -> float:
     code, codes = state_code(text), list(map(state_code, states))
     if code in codes:
         return code
+    if is_worded(code) and len(_seen) < _MOST_SEEN:
+        _seen.setdefault(code, " ".join(text.split())[:80])
     alike = (known for word, known in zip(states, codes, strict=True) if loose_code(word) == loose_code(text))
     return next(alike, math.inf if is_status(text) else code)
 
 
 def state_name(code: float, words: Iterable[str]) -> str:
-    """The one of `words` that has this code, or else the number."""
-    known = next((word for word in words if state_code(word) == code), None)
+    """The one of `words` that has this code, or else the word that was read for it, or the number."""
+    known = next((word for word in words if state_code(word) == code), _seen.get(code))
     return known or (f"unlisted state {int(code) - _FIRST_CODE:08x}" if is_worded(code) else f"{code:.12g}")

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from stagewatch.pipeline.report.clips import Clip
-from stagewatch.pipeline.report.traces import Trace
+from stagewatch.pipeline.web.traces import Trace
 
 VERSION = 1
 _GROUP_ROWS = 50_000
@@ -16,7 +16,7 @@ _SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in _NAMES),
         ("time", pa.timestamp("ms", "UTC")),
-        *((name, pa.float64()) for name in ("value", "expected", "residual")),
+        *((name, pa.float64()) for name in ("value", "expected", "residual", "spread")),
     ],
     metadata={"stagewatch.version": str(VERSION)},
 )

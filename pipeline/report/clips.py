@@ -11,11 +11,10 @@ from stagewatch.charts.core.arrays import Floats, Ints
 from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.monitor.results import Explanation, Result
-from stagewatch.pipeline.report.traces import Trace, TraceWindow
-from stagewatch.pipeline.results.episodes import blamed, higher, refines
+from stagewatch.pipeline.results.episodes import higher, refines
+from stagewatch.pipeline.web.episodes import plotted_sensors
+from stagewatch.pipeline.web.traces import CONTEXT_STEPS, Trace, TraceWindow
 
-CONTEXT_STEPS = 60  # shown before an onset and after an episode
-SENSORS_A_RECORD = 4
 _MOST_RECORDS = 8
 _MOST_TRACES = 40
 
@@ -75,13 +74,13 @@ class Clipper:
     def __init__(self, layout: Layout, limits: Floats) -> None:
         self._layout, self._limits = layout, limits
         self._clips: dict[str, Clip] = {}
-        self._recent = TraceWindow(np.empty(0, np.int64), *[np.empty((0, len(layout.sensors)))] * 3)
+        self._recent = TraceWindow(np.empty(0, np.int64), *[np.empty((0, len(layout.sensors)))] * len(Trace.COLUMNS))
 
     def add(self, result: Result, labelled: Collection[str], keep: int) -> Iterator[Clip]:
         """Yield the clips that these steps complete. `keep` is how far back a clip can reach from its alarm."""
         evidence = result.evidence
         assert evidence is not None
-        window = TraceWindow(result.steps, evidence.values, evidence.expected, evidence.residuals)
+        window = TraceWindow(result.steps, evidence.values, evidence.expected, evidence.residuals, evidence.spread)
         explanations = {(found.id, found.time_step): found for found in evidence.explanations}
         for alarm in result.alarms:
             step = self._step(alarm.time)
@@ -110,9 +109,9 @@ class Clipper:
         step, onsets = self._step(alarm.time), {variable.name: variable.onset for variable in alarm.variables}
         clip.add(alarm, step, explanation)
         if len(clip.traces) >= _MOST_TRACES:
-            wanted = {name for record in clip.records for name in shown_sensors(record.alarm, self._layout)}
+            wanted = {name for record in clip.records for name in plotted_sensors(record.alarm, self._layout)}
             clip.traces = {name: trace for name, trace in clip.traces.items() if name in wanted}
-        for name in shown_sensors(alarm, self._layout):
+        for name in plotted_sensors(alarm, self._layout):
             if name not in clip.traces:
                 onset = self._step(onsets.get(name, alarm.onset))
                 column = [sensor.name for sensor in self._layout.sensors].index(name)
@@ -131,10 +130,3 @@ class Clipper:
             own = np.fmax.reduce(result.stage_scores[rows][:, :, stages], axis=2, initial=np.nan)
             ratios = np.where(open_episodes[rows, None] > 1, own, result.statistics[rows]) / self._limits
             clip.peak = float(np.max(ratios, initial=clip.peak, where=np.isfinite(ratios)))
-
-
-def shown_sensors(alarm: Alarm, layout: Layout) -> list[str]:
-    """The sensors to plot for a record: those it blames, or else the first of its stages'."""
-    stages = {stage.name for stage in alarm.stages}
-    names = blamed(alarm) or [s.name for stage in layout.stages if stage.name in stages for s in stage.sensors]
-    return names[:SENSORS_A_RECORD]

@@ -1,27 +1,22 @@
-"""The figures that the page shows without its script: the verdict, the stages' cards and the sensors' rows."""
+"""The figures that the page shows without its script: the verdict, and the rows of modes and sensors."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
-from stagewatch.charts.core.layout import Sensor, Stage
+from stagewatch.charts.core.layout import Sensor
 from stagewatch.charts.core.wording import counted
-from stagewatch.pipeline.common.terminal import fault_name
 from stagewatch.pipeline.report.gather import Gatherer
-from stagewatch.pipeline.report.tiles import Tile
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.summary import Summary
+from stagewatch.pipeline.web.pages import Tile
 from stagewatch.transforms.archives.tally import Tally
 
-_MOST_CAUSES = 8
 
-
-class Card(NamedTuple):
-    """`heat` runs from 0 to 100, for the stage with the most process episodes. `causes`: the commonest first."""
-
-    kind: str
-    heat: int
-    episodes: str
-    causes: list[str]
+class ModeRow(NamedTuple):
+    name: str
+    share: float
+    alarm_share: float
 
 
 class SensorRow(NamedTuple):
@@ -40,6 +35,16 @@ class SensorRow(NamedTuple):
     @property
     def is_misfit(self) -> bool:
         return self.spread is not None and self.spread > 1.5
+
+
+def verdict(summary: Summary) -> tuple[str, str]:
+    """How the run stands against the budget of false alarms, and whether that is `passed`, `failed` or neither."""
+    budget = summary.budget
+    if not any(line.watched_steps for line in summary.lines):
+        return "No verdict: no step was watched", "failed"
+    if budget.within_budget is None:
+        return ("Too long in alarm", "failed") if budget.too_long_in_alarm else ("No verdict without labels", "")
+    return f"False alarms: {sentences.budget_word(summary)}", "passed" if budget.within_budget else "failed"
 
 
 def headline(summary: Summary) -> tuple[str, str]:
@@ -69,9 +74,10 @@ def cautions(summary: Summary) -> list[str]:
 
 def tiles(summary: Summary) -> list[Tile]:
     budget, verdict = summary.budget, summary.labels
-    episodes = summary.process_episodes + summary.data_episodes
+    episodes = summary.process_episodes + summary.trend_episodes + summary.data_episodes
     still_open = f", {summary.open_at_end:,} still open" if summary.open_at_end else ""
-    kinds = f"{summary.process_episodes:,} process, {summary.data_episodes:,} data{still_open}"
+    trends = f"{summary.trend_episodes:,} trend, " * bool(summary.trend_episodes)
+    kinds = f"{summary.process_episodes:,} process, {trends}{summary.data_episodes:,} data{still_open}"
     every, watched = sentences.budget_period(summary), sentences.span(budget.healthy_seconds)
     allowed = sentences.amount(budget.allowed)
     load = Tile(
@@ -100,7 +106,10 @@ def tiles(summary: Summary) -> list[Tile]:
         ]
     judged = verdict.found + verdict.missed
     delay = verdict.median_delay_seconds
-    found = f"{verdict.missed:,} missed" + ("" if delay is None else f"; median delay {sentences.span(delay)}")
+    found = f"{verdict.missed:,} missed" + f", {verdict.unwatched:,} of them while not watched" * bool(
+        verdict.unwatched
+    )
+    found += "" if delay is None else f"; median delay {sentences.span(delay)}"
     wrong = sum(fault.right_stage is False for fault in verdict.faults)
     placed = f"{wrong:,} in another stage" + "; not every label names one" * (verdict.with_stage < judged)
     return [
@@ -119,26 +128,15 @@ def tiles(summary: Summary) -> list[Tile]:
     ]
 
 
-def card(stage: Stage, gathered: Gatherer) -> Card:
-    def episodes(name: str, category: str) -> int:
-        return sum(count for cause, count in gathered.causes.get(name, {}).items() if cause[0] == category)
-
-    process, data = episodes(stage.name, "process"), episodes(stage.name, "data")
-    if not process + data:
-        return Card("quiet", 0, "no alarms", [counted(len(stage.sensors), "sensor")])
-    most = max(1, *(episodes(name, "process") for name in gathered.causes))
-    ranked = sorted(gathered.causes[stage.name].most_common(), key=lambda cause: cause[0][0] != "process")
-    return Card(
-        "process" if process else "data",
-        round(15 + 55 * process / most),
-        f"{counted(process, 'episode')} + {data:,} data"
-        if process and data
-        else counted(process + data, "episode" if process else "data episode"),
-        [
-            f"{count:,} × " * (count > 1) + f"{sensor} {fault_name(fault)}".strip()
-            for (_, sensor, fault), count in ranked[:_MOST_CAUSES]
-        ],
-    )
+def mode_rows(summary: Summary) -> list[ModeRow]:
+    """Over all lines, the commonest first."""
+    steps: Counter[str] = Counter()
+    alarms: Counter[str] = Counter()
+    for line in summary.lines:
+        for name, mode in line.modes.items():
+            steps[name] += mode.steps
+            alarms[name] += mode.alarm_steps
+    return [ModeRow(name, count / summary.steps, alarms[name] / count) for name, count in (+steps).most_common()]
 
 
 def sensor_rows(gathered: Gatherer, tally: Tally) -> list[SensorRow]:

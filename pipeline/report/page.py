@@ -1,121 +1,156 @@
-"""Puts the page together: one file that loads nothing."""
+"""Puts the report together, within its size."""
 
 from collections import Counter
-from collections.abc import Iterable
-from functools import partial
-from importlib.metadata import version
+from collections.abc import Iterator
 from typing import Any
 
-from markupsafe import Markup
 from msgspec import Raw
-from plotly.offline import get_plotlyjs
 
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.fitted.model import PlantModel
-from stagewatch.pipeline.report import changes, flow, overview, payload
-from stagewatch.pipeline.report.gather import DAY_MS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
-from stagewatch.pipeline.report.templates import Assets, content_policy, script_json
+from stagewatch.pipeline.report import overview, payload
+from stagewatch.pipeline.report.gather import DAY_MS, READING_CELLS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS
-from stagewatch.pipeline.results.summary import LabelResult, Summary
+from stagewatch.pipeline.results.summary import Summary
+from stagewatch.pipeline.web import flow
+from stagewatch.pipeline.web.health import ranked_sensors
+from stagewatch.pipeline.web.pages import Page, script_json
+from stagewatch.pipeline.web.series import bucket_series
 from stagewatch.transforms.archives.tally import Tally
 
-_SCRIPTS = ("common.js", "plots.js", "timeline.js", "marks.js", "episode.js", "tables.js")
+_SCRIPTS = ("timeline.js", "marks.js", "labels.js", "report.js")
 _MOST_BYTES = 9_900_000
 _MOST_LINES = 1000
 _MOST_LABELS = 500
 _MOST_SENSORS = 600
+_MOST_RANKED = 4000
 _MOST_FITS = 20
 _MOST_BARS = 200
 _MOST_CHANGES = 200
 
 
 def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
-    assets = Assets()
-    scripts = [get_plotlyjs(), assets.text(*_SCRIPTS)]
-    faults = _faults(summary)
-    data = _data(gathered, summary, faults)
-    fill = partial(
-        assets.template("report.html").render,
-        policy=content_policy(scripts),
-        style=Markup(assets.text("report.css")),
-        scripts=list(map(Markup, scripts)),
-        version=version("stagewatch"),
-        summary=summary,
-        headline=overview.headline(summary),
-        strongest=gathered.strongest and gathered.strongest.diagnosis,
-        cautions=overview.cautions(summary),
-        tiles=overview.tiles(summary),
-        flow=flow.lay_out(gathered.layout),
-        cards={stage.name: overview.card(stage, gathered) for stage in gathered.layout.stages},
-        lines_drawn=len(data["timelines"]),
-        episodes_listed=len(data["episodes"]),
-        faults=faults,
-        moved=changes.moved_sensors(summary, gathered.model),
-        accepted_faults=sentences.accepted_faults(summary).replace("`", ""),
-        most_changes=_MOST_CHANGES,
-        modes=changes.mode_rows(summary),
-        settling=SETTLING_STEPS,
-        load=data["load"] and data["load"]["each"],
-        sensors=overview.sensor_rows(gathered, tally)[:_MOST_SENSORS],
-        sensor_count=len(gathered.layout.sensors),
-        fits=_fits(gathered.model),
-        units={sensor.name: sensor.unit for sensor in gathered.layout.sensors},
-        fit_count=len(gathered.model.lines),
+    page, layout, data = (
+        Page(__package__, "report.html", _SCRIPTS, ["report.css"]),
+        gathered.layout,
+        _data(gathered, summary),
     )
-    room = _MOST_BYTES - len(fill(data="").encode())
-    return fill(data=Markup(_within(data, room).decode()))
-
-
-def _within(data: dict[str, Any], room: int) -> bytes:
-    """Where very long names or very many stages have taken their room, the least important plots go."""
-    excess = len(script_json(data)) - room
-    while excess > 0 and len(data["details"]) > 1:
-        excess -= len(data["details"].popitem()[1])
-    return script_json(data)
-
-
-def _data(gathered: Gatherer, summary: Summary, faults: list[LabelResult]) -> dict[str, Any]:
-    layout, rows = gathered.layout, gathered.rows.ranked()
-    return {
-        "period": layout.period_ms,
+    values = {
+        "summary": summary,
+        "verdict": overview.verdict(summary),
+        "headline": overview.headline(summary),
+        "most_severe": gathered.most_severe,
+        "wearing": sentences.wearing_sentence(summary),
+        "cautions": overview.cautions(summary),
+        "figures": overview.tiles(summary),
+        "flow": flow.lay_out(layout),
+        "lines_drawn": len(data["lines"]),
+        "episodes_listed": len(data["episodes"]),
+        "labels_listed": len(data["labels"]),
+        "accepted_faults": sentences.accepted_faults(summary).replace("`", ""),
+        "most_changes": _MOST_CHANGES,
+        "modes": overview.mode_rows(summary),
         "settling": SETTLING_STEPS,
+        "load": data["load"] and data["load"]["each"],
+        "sensors": overview.sensor_rows(gathered, tally)[:_MOST_SENSORS],
+        "fits": _fits(gathered.model),
+        "fit_count": len(gathered.model.lines),
+        "units": {sensor.name: sensor.unit for sensor in layout.sensors},
+    }
+    text = page.render(layout, data, **values)
+    if (excess := len(text.encode()) - _MOST_BYTES) <= 0:
+        return text
+    # Very long names or very many stages have taken room, so the least important plots go.
+    for plots in data["labelSeries"], data["readings"], data["details"]:
+        while excess > 0 and len(plots) > 1:
+            excess -= len(plots.popitem()[1])
+    return page.render(layout, data, **values)
+
+
+def _data(gathered: Gatherer, summary: Summary) -> dict[str, Any]:
+    layout, rows = gathered.layout, gathered.rows.ranked()
+    by_episodes = sorted(
+        summary.lines, key=lambda each: (-each.process_episodes - each.trend_episodes, -each.data_episodes)
+    )
+    lines = [each.line for each in by_episodes[:_MOST_LINES]]
+    levels = {line: history.levels for line, history in sorted(gathered.histories.items())}
+    return {
         "charts": gathered.charts,
-        "stages": [stage.name for stage in layout.stages],
-        "sensors": [
-            (sensor.name, stage.name, sensor.unit, sensor.description[:200])
-            for stage in layout.stages
-            for sensor in stage.sensors
-            if sensor.name in gathered.traced
-        ],
         "rowSensors": [sensor.name for sensor in layout.sensors] if gathered.by_sensor_too else [],
         "sensorLimit": SENSOR_LIMIT,
-        "lineCount": len(summary.lines),
-        "timelines": list(_timelines(gathered, summary)),
-        "hasModes": bool(changes.mode_rows(summary)),
+        "lineNames": [each.line for each in summary.lines],
+        "end": parse_instant(summary.end),
+        "lines": list(_lines(gathered, lines)),
+        "readings": dict(_readings(gathered, lines)),
+        "health": ranked_sensors(layout, levels, gathered.still_open, _MOST_RANKED),
         "judged": summary.labels is not None,
-        "labels": [(f.line, parse_instant(f.start), parse_instant(f.end), f.stages, f.outcome) for f in faults],
+        "labels": _labels(gathered, summary),
+        "labelSeries": {name: Raw(entry) for name, entry in gathered.labels.series.ranked().items()},
+        "mostSevere": gathered.most_severe and gathered.most_severe.diagnosis.id,
         "episodes": list(map(Raw, rows.values())),
+        "isListWhole": len(rows) == gathered.by_day.total(),
+        "byStage": [gathered.by_stage[stage.name] for stage in layout.stages],
         "details": {name: Raw(detail) for name, detail in gathered.details.ranked().items() if name in rows},
         "load": _load(gathered, summary),
     }
 
 
-def _timelines(gathered: Gatherer, summary: Summary) -> Iterable[Raw]:
-    """The lines with the most episodes first, as many as the page has room for."""
+def _lines(gathered: Gatherer, lines: list[str]) -> Iterator[dict[str, Any]]:
+    """The scores and periods of as many as the page has room for."""
     cells = 0
-    for line in sorted(summary.lines, key=lambda line: (-line.process_episodes, -line.data_episodes))[:_MOST_LINES]:
-        timeline = gathered.timelines[line.line]
-        timeline.thin(gathered.buckets)
+    for line in lines:
+        timeline, history = gathered.timelines[line], gathered.histories[line]
+        timeline.thin(gathered.score_buckets)
         if cells and cells + timeline.peaks.size > TIMELINE_CELLS:
             break
         cells += timeline.peaks.size
-        yield Raw(payload.timeline_entry(line.line, timeline, gathered.layout.period_ms))
+        for periods in history.modes, history.unwatched:
+            periods.thin(gathered.periods)
+        ends = {"first": history.readings.first, "last": history.readings.last}
+        yield {
+            "name": line,
+            "periods": history.periods(),
+            **ends,
+            **payload.timeline_entry(timeline, gathered.layout.period_ms),
+        }
 
 
-def _faults(summary: Summary) -> list[LabelResult]:
+def _readings(gathered: Gatherer, lines: list[str]) -> Iterator[tuple[str, Raw]]:
+    """Each sensor's series over the whole run, for as many lines as the page has room for."""
+    cells, sensors = 0, gathered.layout.sensors
+    for line in lines:
+        buckets = gathered.histories[line].readings
+        buckets.thin(gathered.reading_buckets)
+        if cells and cells + len(buckets.keys) * len(sensors) > READING_CELLS:
+            break
+        cells += len(buckets.keys) * len(sensors)
+        yield line, Raw(script_json([bucket_series(sensor, buckets, k) for k, sensor in enumerate(sensors)]))
+
+
+def _labels(gathered: Gatherer, summary: Summary) -> list[dict[str, Any]]:
     faults = summary.labels.faults if summary.labels else []
-    return faults if len(faults) <= _MOST_LABELS else sentences.failures_first(faults)[:_MOST_LABELS]
+    kept = set(map(id, sentences.failures_first(faults)[:_MOST_LABELS]))
+    return [
+        {
+            "number": number + 1,
+            "line": fault.line,
+            "start": parse_instant(fault.start),
+            "end": parse_instant(fault.end),
+            "stages": fault.stages,
+            "description": fault.description[:160],
+            "outcome": sentences.outcome(fault),
+            "failed": (fault.outcome == "missed" and not fault.unwatched) or fault.right_stage is False,
+            "unwatched": fault.unwatched,
+            "delay": fault.delay_seconds,
+            "flagged": fault.signal_share is not None and (fault.signal_share, sentences.percent(fault.signal_share)),
+            "named": fault.named_stage,
+            "episode": fault.episode,
+            "furthest": gathered.labels.furthest.get(number, []),
+        }
+        for number, fault in enumerate(faults)
+        if id(fault) in kept
+    ]
 
 
 def _load(gathered: Gatherer, summary: Summary) -> dict[str, Any] | None:

@@ -1,11 +1,12 @@
 """Keeps the report at arm's length: a failure in it costs no alarm and no score."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.monitor.results import Result
+from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results.summary import Summary
 from stagewatch.transforms.archives.tally import Tally
 
@@ -13,13 +14,13 @@ from stagewatch.transforms.archives.tally import Tally
 class Reporter:
     """Writes report.html and episodes.parquet, or neither. After a `failure` it does nothing more."""
 
-    def __init__(self, folder: Path, model: PlantModel) -> None:
+    def __init__(self, folder: Path, model: PlantModel, labels: Sequence[Label] | None = None) -> None:
         self.failure: Exception | None = None
         self._page, self._clips = folder / "report.html", folder / "episodes.parquet"
         with self._guarded():
             from stagewatch.pipeline.report.gather import Gatherer
 
-            self._gatherer = Gatherer(model, self._clips)
+            self._gatherer = Gatherer(model, self._clips, labels)
 
     def add(self, line: str, result: Result, labelled: Collection[str]) -> None:
         if not self.failure:

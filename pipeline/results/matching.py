@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -29,7 +29,7 @@ class _Candidate:
 
 @dataclass
 class LabelProgress:
-    """A label, with its ends in steps, and what has been seen of it so far."""
+    """A label, with its ends in steps, and what has been seen of it so far. `unwatched` counts steps by reason."""
 
     label: Label
     first: int
@@ -37,6 +37,7 @@ class LabelProgress:
     steps: int = 0
     signals: int = 0
     already_in_alarm: bool = False
+    unwatched: Counter[str] = field(default_factory=Counter)
     episodes: int = 0
     candidates: dict[str, _Candidate] = field(default_factory=dict)
 
@@ -89,6 +90,7 @@ class LabelMatcher:
             median_delay_seconds=statistics.median(delays) if delays else None,
             mean_signal_share=statistics.fmean(shares) if shares else None,
             faults=results,
+            unwatched=sum(result.outcome == "missed" and bool(result.unwatched) for result in results),
         )
 
     def _finds(self, alarm: Alarm, case: LabelProgress) -> bool:
@@ -119,6 +121,7 @@ class LabelMatcher:
             description=label.description,
             outcome="found" if case.candidates else "missed" if case.steps else "no_data",
             already_in_alarm=case.already_in_alarm,
+            unwatched=case.unwatched.most_common(1)[0][0] if 2 * case.unwatched.total() > case.steps else None,
             episodes=case.episodes,
             signal_share=case.signals / case.steps if case.steps else None,
         )

@@ -3,11 +3,13 @@
 from stagewatch.charts.core.layout import DEFAULT_LINE
 from stagewatch.charts.core.times import Duration, roughly
 from stagewatch.charts.core.wording import counted, listed
+from stagewatch.charts.monitor.results import UNWATCHED
 from stagewatch.pipeline.common.terminal import clock
 from stagewatch.pipeline.results.summary import LabelResult, Summary, Verdict
 
 _UNWATCHED = "the plant was stopped, settling after a start or a change of mode, or in an unknown mode"
 _MUCH_UNWATCHED = 0.1
+UNWATCHED_REASONS = tuple("plant stopped" if name == "stopped" else name.replace("_", " ") for name in UNWATCHED)
 
 
 def span(seconds: float) -> str:
@@ -63,7 +65,8 @@ def faults_sentence(verdict: Verdict) -> str:
     if verdict.with_stage:
         found += f"; the right stage in {verdict.right_stage:,} of {verdict.with_stage:,}"
     flagged = f" On average {percent(verdict.mean_signal_share or 0)} of a fault's steps were flagged."
-    return f"{found}.{flagged}"
+    unwatched = f" The line was not being watched for {verdict.unwatched:,} of the misses." * bool(verdict.unwatched)
+    return f"{found}.{unwatched}{flagged}"
 
 
 def budget_sentence(summary: Summary) -> str:
@@ -174,6 +177,8 @@ def accepted_faults(summary: Summary) -> str:
 def outcome(fault: LabelResult) -> str:
     if fault.outcome == "found":
         return "wrong stage" if fault.right_stage is False else "found"
+    if fault.outcome == "missed" and fault.unwatched:
+        return f"not watched: {fault.unwatched}"
     if fault.outcome == "missed":
         return "missed (already in alarm)" if fault.already_in_alarm else "missed"
     return "no data"

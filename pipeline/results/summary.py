@@ -87,7 +87,10 @@ class Wear(msgspec.Struct):
 
 
 class LabelResult(msgspec.Struct, kw_only=True):
-    """What became of one label. The `named_` fields are the diagnosis ten steps after the fault was found."""
+    """What became of one label. The `named_` fields are the diagnosis ten steps after the fault was found.
+
+    unwatched: why the line was not watched for most of the label, if it was not.
+    """
 
     line: str
     start: str
@@ -96,6 +99,7 @@ class LabelResult(msgspec.Struct, kw_only=True):
     description: str
     outcome: Literal["found", "missed", "no_data"] = "no_data"
     already_in_alarm: bool = False
+    unwatched: str | None = None
     episode: str | None = None
     episodes: int = 0
     delay_seconds: float | None = None
@@ -107,7 +111,9 @@ class LabelResult(msgspec.Struct, kw_only=True):
 
 
 class Verdict(msgspec.Struct):
-    """`with_stage` counts the labels, found or missed, that name a stage."""
+    """`with_stage` counts the labels, found or missed, that name a stage, and `unwatched` the misses in
+    periods that were not watched.
+    """
 
     found: int
     missed: int
@@ -118,6 +124,7 @@ class Verdict(msgspec.Struct):
     median_delay_seconds: float | None
     mean_signal_share: float | None
     faults: list[LabelResult]
+    unwatched: int = 0
 
 
 class Unused(msgspec.Struct):

@@ -13,6 +13,7 @@ from stagewatch.charts.monitor.results import Result
 from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results.episodes import STANDING_MS, TrackedEpisode
 from stagewatch.pipeline.results.matching import GRACE_STEPS, LabelMatcher
+from stagewatch.pipeline.results.sentences import UNWATCHED_REASONS
 from stagewatch.pipeline.results.summary import SIGNIFICANCE, Budget, Verdict
 
 CLEARING_STEPS = 100  # the longest that an episode may take to clear once its fault has ended
@@ -59,6 +60,9 @@ class BudgetJudge:
                     case.already_in_alarm = bool(alarm[start] and (alarm[start - 1] if start else clock.in_alarm))
                 case.steps += int(end - start)
                 case.signals += int(np.count_nonzero(result.signal[start:end]))
+                codes = np.zeros(end - start, np.int8) if result.unwatched is None else result.unwatched[start:end]
+                for code, count in enumerate(np.bincount(codes[~watched[start:end]]).tolist()):
+                    case.unwatched[UNWATCHED_REASONS[code] or "no usable readings"] += count
             healthy[start:grace] = False
             clearing[grace:cleared] = True
         self._signal_steps += int(np.count_nonzero(healthy & result.signal))

@@ -50,9 +50,11 @@ LABELS = [label(fault, stage) for fault, stage in zip(FAULTS, ("feed", STAGE, "e
 class Site:
     """A plant file and its fitted model in `folder`."""
 
-    def __init__(self, folder: Path, stages=STAGES, lines=("main",)):
+    def __init__(self, folder: Path, stages=STAGES, lines=("main",), **keys):
         self.folder = folder
-        (folder / "plant.yaml").write_text(yaml.safe_dump({"plant": "<i>plant</i>", "period": "1s", "stages": stages}))
+        (folder / "plant.yaml").write_text(
+            yaml.safe_dump({"plant": "<i>plant</i>", "period": "1s", "stages": stages} | keys)
+        )
         self.plant = load_plant(str(folder / "plant.yaml"))
         history = [self.steps(line, 5000, seed=1000 + k) for k, line in enumerate(lines)]
         self.model = fit(self.plant.layout, history, self.plant.fit_settings)
@@ -81,20 +83,26 @@ def records(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
+def report_of(model, out, results, labels=None):
+    """Write the results of a backtest whose monitors gave `results`, by line. Returns its summary."""
+    out.mkdir()
+    with ExitStack() as files:
+        written, reporter = Results(out, model, labels, files), Reporter(out, model, labels)
+        for line, result in results.items():
+            reporter.add(line, result, written.add(line, result))
+    reporter.write(found := written.summary(Tally()), Tally())
+    assert reporter.failure is None
+    return found
+
+
 def with_modes_and_an_acceptance(site, out):
     """Results in which the second half is in another mode, and the first episode was accepted. Returns them."""
     model = PlantModel.from_bytes(site.model.to_bytes())
     result = LineMonitor(model, evidence=True).update(*site.steps(faults=FAULTS[:1])[1:])
     model.lines["main"] = copy.copy(model.lines["main"])
     object.__setattr__(model.lines["main"], "mode_names", ("thin", STAGE))
-    first, *_, last = result.alarms
+    first, *_, last = (alarm for alarm in result.alarms if alarm.category == "process")
     alarms = [replace(first, severity="high", mode="thin"), replace(last, severity="low", reason="accepted")]
     modes = np.repeat([-1, 0, 1], [300, 1200, 1500])
     result = result._replace(alarms=alarms, modes=modes, moved=np.array([4.0, 0.1, -1250, 0, 0, 0]))
-    out.mkdir()
-    with ExitStack() as files:
-        results, reporter = Results(out, model, None, files), Reporter(out, model)
-        reporter.add("main", result, results.add("main", result))
-    reporter.write(found := results.summary(Tally()), Tally())
-    assert reporter.failure is None
-    return found
+    return report_of(model, out, {"main": result})

@@ -3,6 +3,7 @@
 import shutil
 from contextlib import contextmanager
 
+import numpy as np
 from playwright.sync_api import expect, sync_playwright
 
 from support import require
@@ -31,9 +32,30 @@ def chromium():
             browser.close()
 
 
+def settled(page):
+    """Wait until the page is drawn for its address."""
+    page.wait_for_selector("body[data-ready]")
+
+
+def plotted(page, selector, name):
+    """The points of the first plot's trace of this name, by their times in seconds."""
+    settled(page)
+    trace = page.locator(selector).first.evaluate("(plot, name) => plot.data.find((t) => t.name === name)", name)
+    return {np.datetime64(x, "s").astype(int).item(): y for x, y in zip(trace["x"], trace["y"], strict=True) if x}
+
+
+def column(page, table, name):
+    settled(page)
+    return page.locator(f"{table} td[data-name='{name}']").all_text_contents()
+
+
+def fits_the_screen(page):
+    return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+
+
 @contextmanager
-def opened(browser, place, width=1280, height=800, expected=None, **options):
-    """A report's file or a console's URL, once drawn.
+def opened(browser, place, width=1280, height=800, expected=None, at="", **options):
+    """A report's file or a console's URL, once drawn. `at` is what follows the # of its address.
 
     Any dialog, request for something else, or console error without the `expected` text fails the test.
     """
@@ -49,8 +71,8 @@ def opened(browser, place, width=1280, height=800, expected=None, **options):
         page.on("pageerror", lambda error: troubles.append(error.stack))
         page.on("dialog", lambda dialog: (troubles.append(f"dialog: {dialog.message}"), dialog.dismiss()))
         page.on("request", lambda r: r.url.startswith(own) or troubles.append(r.url))
-        page.goto(address)
+        page.goto(address + (at and f"#{at}"))
         assert not troubles
-        page.wait_for_selector("body[data-ready]")
+        settled(page)
         yield page
         assert not [trouble for trouble in troubles if not (expected and expected in trouble)]

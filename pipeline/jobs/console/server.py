@@ -23,8 +23,8 @@ from stagewatch.charts.core.errors import InputError
 from stagewatch.pipeline.jobs.console import view
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
-from stagewatch.pipeline.report import flow
-from stagewatch.pipeline.report.templates import Assets, content_policy, script_json
+from stagewatch.pipeline.jobs.console.templates import Assets, content_policy, script_json
+from stagewatch.pipeline.web import flow
 from stagewatch.pipeline.web.server import listen_address
 from stagewatch.transforms.kafka.clients import Unreachable
 

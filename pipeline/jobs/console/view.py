@@ -12,9 +12,9 @@ from stagewatch.pipeline.jobs.console import load as isa
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.operating import health
 from stagewatch.pipeline.jobs.operating.episodes import LoggedEpisode
-from stagewatch.pipeline.report.tiles import Tile
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.episodes import SEVERITIES, STANDING_MS, blamed
+from stagewatch.pipeline.web.pages import Tile
 
 _MOST_OPEN = 200
 _MOST_CLEARED = 50

@@ -1,6 +1,6 @@
 // The heat map and the charts against their limits. Both show one view: a line, or all lines, and a range of time.
 
-const LINES = new Map(DATA.timelines.map((line) => [line.name, line]));
+const LINES = new Map(DATA.lines.map((line) => [line.name, line]));
 const WIDTH = DATA.charts.length + DATA.stages.length + DATA.rowSensors.length;
 const SENSOR_ROWS = 12;
 const OVERVIEW_LINES = 40;
@@ -9,7 +9,7 @@ const ECHO = -3;
 // Lightness falls all the way, and jumps at the limit, so that the scale also reads in grey and to the colour-blind.
 const SCALE = [[ECHO, COLOUR.echo], [OCTAVES[0], "#f6f8fa"], [0, "#dfe5ec"], [1e-3, "#fdc072"], [2, "#e8710a"], [OCTAVES[1], "#6b2000"]]
   .map(([value, colour]) => [(value - ECHO) / (OCTAVES[1] - ECHO), colour]);
-const view = { line: null, range: null };
+const view = { line: null, range: null, episodes: [], chosen: null };
 
 const octaves = (code) => (code - 8192) / 512;
 
@@ -50,8 +50,8 @@ function peaks(line, columns, first, end) {
 function shownLines() {
   if (view.line !== null) return [LINES.get(view.line)];
   // The lines come with the most episodes first. Where not all fit, quiet ones would only bury the others.
-  const alarmed = new Set(EPISODES.map((episode) => episode.line));
-  const lines = DATA.lineCount > OVERVIEW_LINES && alarmed.size ? DATA.timelines.filter(({ name }, rank) => !rank || alarmed.has(name)) : DATA.timelines;
+  const alarmed = new Set(view.episodes.map((episode) => episode.line));
+  const lines = DATA.lineNames.length > OVERVIEW_LINES && DATA.lines.some(({ name }) => alarmed.has(name)) ? DATA.lines.filter(({ name }) => alarmed.has(name)) : DATA.lines;
   return lines.slice(0, OVERVIEW_LINES).sort((a, b) => byName(a.name, b.name));
 }
 
@@ -59,13 +59,13 @@ function shownLines() {
 function rowSensors() {
   if (view.line === null || !DATA.rowSensors.length) return [];
   const own = DATA.episodes.filter((episode) => episode.line === view.line);
-  const [process, data] = ["process", "data"].map((category) => own.filter((episode) => episode.category === category));
+  const [process, others] = [true, false].map((isProcess) => own.filter((episode) => (episode.category === "process") === isProcess));
   const named = [
     ...process.flatMap((episode) => episode.sensors.slice(0, 2)),
     ...process.flatMap((episode) => episode.joined.map(([, , sensor]) => sensor)),
-    ...data.flatMap((episode) => episode.sensors),
+    ...others.flatMap((episode) => episode.sensors),
   ];
-  return [...new Set(named)].slice(0, SENSOR_ROWS);
+  return [...new Set(named)].filter((name) => SENSORS.has(name)).slice(0, SENSOR_ROWS);
 }
 
 // A row shows the highest of a line's series from `first` up to `end`.
@@ -109,17 +109,18 @@ function drawHeatMap(rows, columns, left, pixels) {
     text: rows.map((row, k) => cells[k].map((cell, i) => `${literal(row.name)}<br>${clock(columns.start + i * columns.width)}: ${score(row, cell)}`)),
     hoverinfo: "text", hoverongaps: false, zmin: ECHO, zmax: OCTAVES[1], colorscale: SCALE, showscale: false, ygap: 2,
   };
-  const ticktext = rows.map(({ name, kind }) => (kind === "stage" && rows.length > DATA.stages.length ? `<b>${literal(shorten(name, 22))}</b>` : literal(shorten(name, 24))));
+  const letters = Math.round((left - 16) / 7);
+  const ticktext = rows.map(({ name, kind }) => (kind === "stage" && rows.length > DATA.stages.length ? `<b>${literal(shorten(name, letters - 2))}</b>` : literal(shorten(name, letters))));
   return draw($("heat"), [heat, ...durations(rows), labelOutlines(rows, columns), ...marks(rows)], {
-    height: rows.length * pitch + 48, margin: { l: left, r: 14, t: 4, b: 44 }, hoverdistance: 8, annotations: captions(rows, columns, pixels),
-    xaxis: timeAxis(columns.range, { showgrid: false }),
-    yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: [...rows.keys()], ticktext, ticks: "", ticklabelstandoff: 10, automargin: true, showgrid: false, fixedrange: true }),
-  });
+    height: rows.length * pitch + 48, margin: { ...MARGIN, l: left, t: 4, b: 44 }, hoverdistance: 8, annotations: captions(rows, columns, pixels),
+    xaxis: timeAxis(columns.range, { showgrid: false, nticks: Math.max(3, Math.floor(pixels / 90)) }),
+    yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: [...rows.keys()], ticktext, ticks: "", ticklabelstandoff: 8, showgrid: false, fixedrange: true }),
+  }, zoomTimelines);
 }
 
 function drawCharts(columns, left) {
   const count = DATA.charts.length;
-  const layout = { height: 104 * count + 48, margin: { l: left, r: 14, t: 4, b: 44 }, shapes: [], annotations: [] };
+  const layout = { height: 104 * count + 48, margin: { ...MARGIN, l: left, t: 4, b: 44 }, shapes: [], annotations: [] };
   layout.xaxis = timeAxis(columns.range, { anchor: count > 1 ? `y${count}` : "y" });
   const traces = DATA.charts.map((name, k) => {
     const each = shownLines().map((line) => peaks(line, columns, k, k + 1));
@@ -137,26 +138,51 @@ function drawCharts(columns, left) {
       line: { color: COLOUR.reading, width: 1.2 }, marker: { size: 2 }, hovertemplate: "%{x}: %{y:.3~r} × the limit<extra></extra>",
     };
   });
-  return draw($("charts"), traces, layout);
+  return draw($("charts"), traces, layout, zoomTimelines);
 }
 
-function drawTimelines() {
-  const rows = heatRows();
-  const left = Math.max(64, 24 + 7 * Math.min(24, Math.max(...rows.map(({ name }) => name.length))));
-  const pixels = Math.max(200, $("heat").clientWidth - left - 14);
+const zoomTimelines = (range) => go({ period: rangeText(range) });
+
+// Lines that ran at different times would be specks on a common axis, so the page then shows one of them.
+function timelineOf(chosen) {
+  const asked = place.line ?? (place.episode && chosen?.line);
+  if (!SEVERAL || LINES.has(asked)) return SEVERAL ? asked : DATA.lines[0].name;
+  const whole = Math.max(...DATA.lines.map(lastTime)) - Math.min(...DATA.lines.map(firstTime));
+  return DATA.lines.some((line) => lastTime(line) - firstTime(line) > whole / 5) ? null : (LINES.get(chosen?.line) ?? DATA.lines[0]).name;
+}
+
+function periodList(lines) {
+  const rows = lines.flatMap(({ name, periods }) => periods.unwatched.map(([first, last, reason]) => ({ name, first, last, reason })));
+  const leftOut = lines.reduce((count, { periods }) => count + periods.leftOut, 0);
+  const longest = rows.toSorted((a, b) => b.last - b.first - (a.last - a.first)).slice(0, 200).sort((a, b) => a.first - b.first);
+  return rows.length > 0 && element("details", {}, element("summary", {}, `${counted(rows.length, "period")} not watched`),
+    element("div", { class: "scroll" }, table([
+      { name: "Why", class: "first", cell: (row) => row.reason }, SEVERAL && { name: "Line", cell: (row) => row.name },
+      { name: "From", cell: (row) => clock(row.first * DATA.period) }, { name: "To", cell: (row) => clock(row.last * DATA.period) },
+      { name: "For", class: "number", cell: (row) => span((row.last - row.first + 1) * DATA.period) },
+    ], longest)),
+    (leftOut > 0 || longest.length < rows.length) && note("The shortest are left out."));
+}
+
+async function drawTimelines(episodes, chosen) {
+  Object.assign(view, { line: timelineOf(chosen), range: parsedRange(place.period), episodes, chosen });
+  const [rows, width, isFirst] = [heatRows(), $("heat").clientWidth, !plots.has($("heat"))];
+  const left = Math.max(MARGIN.l, 16 + 7 * Math.min(width < 500 ? 10 : 24, Math.max(...rows.map(({ name }) => name.length))));
+  const pixels = Math.max(200, width - left - MARGIN.r);
   const columns = grid(shownLines(), pixels);
-  const lines = shownLines().length < DATA.lineCount ? `the ${counted(shownLines().length, "line")} with the most episodes` : "all lines";
+  const lines = shownLines().length < DATA.lineNames.length ? `the ${counted(shownLines().length, "line")} with the most episodes` : "all lines";
   const sensorNote = rows.at(-1).kind === "sensor" ? `For a sensor, the limit is a residual of ${DATA.sensorLimit} σ.` : "";
-  $("heat-note").textContent = view.line === null ? `Showing ${lines}; click a row for its stages.` : sensorNote;
-  $("charts-note").textContent = view.line === null ? `The highest score of ${lines}.` : DATA.lineCount > 1 ? `Line ${view.line}.` : "";
-  $("whole-run").hidden = !view.range;
-  return Promise.all([drawHeatMap(rows, columns, left, pixels), drawCharts(columns, left)]);
-}
-
-function showLine(name) {
-  Object.assign(view, { line: name, range: null });
-  $("line").selectedIndex = [...$("line").options].findIndex((option) => option.line === name);
-  return drawTimelines();
+  $("heat-note").textContent = view.line === null ? `Showing ${lines}; click a row for its stages.` : `${SEVERAL ? `Showing ${view.line}. ` : ""}${sensorNote}`;
+  $("charts-note").textContent = view.line === null ? `The highest score of ${lines}.` : SEVERAL ? `Line ${view.line}.` : "";
+  patch($("heat-links"), SEVERAL && place.episode && !place.line && link(NO_EPISODE, { class: "button" }, "Show all lines"), " ", view.range && link({ period: null }, { class: "button" }, "Show the whole run"));
+  patch($("strips"), view.line !== null && periodStrips(periodsOf(view.line), columns.range, left));
+  patch($("periods"), periodList(shownLines()));
+  await Promise.all([drawHeatMap(rows, columns, left, pixels), $("statistics").open && drawCharts(columns, left)]);
+  if (!isFirst || $("heat").clicks) return;
+  $("heat").clicks = $("heat").on("plotly_click", ({ points: [point] }) => {
+    if (point.customdata) go({ ...NO_EPISODE, label: null, episode: point.customdata[0], record: point.customdata[1] });
+    else if (view.line === null) go({ ...NO_EPISODE, line: shownLines()[point.pointIndex[0]].name });
+  });
 }
 
 // Bars are drawn half a day early, so that a day's bar stands over its date.
@@ -164,7 +190,7 @@ function drawLoad() {
   if (!$("load")) return null;
   const early = (time) => time - DAY / 2;
   const [first, last] = DATA.load.range;
-  const traces = ["process", "data"].map((category) => {
+  const traces = CATEGORIES.map((category) => {
     const days = DATA.load.days.filter((day) => day[1] === category);
     return {
       type: "bar", x: days.map(([time]) => stamp(early(time + DATA.load.width / 2))), y: days.map((day) => day[2]), width: DATA.load.width * 0.85,
@@ -173,30 +199,7 @@ function drawLoad() {
   });
   return draw($("load"), traces, {
     height: 150, margin: { l: 44, r: 14, t: 4, b: 44 }, barmode: "stack",
-    xaxis: timeAxis([first, last].map(early), { fixedrange: true, showgrid: false, dtick: last - first < 12 * DAY ? DAY : null }),
+    xaxis: timeAxis([first, last].map(early), { fixedrange: true, showgrid: false, dtick: last - first < (DAY * $("load").clientWidth) / 80 ? DAY : null }),
     yaxis: axis({ fixedrange: true, tickformat: ",d", nticks: 4, dtick: DATA.load.days.every((day) => day[2] < 4) ? 1 : null }),
-  });
-}
-
-// Lines that ran at different times would be specks on a common axis, so the page then opens on one of them.
-function firstLine() {
-  if (DATA.lineCount === 1) return DATA.timelines[0].name;
-  const lines = shownLines();
-  const whole = Math.max(...lines.map(lastTime)) - Math.min(...lines.map(firstTime));
-  if (lines.some((line) => lastTime(line) - firstTime(line) > whole / 5)) return null;
-  return (LINES.get(DATA.episodes[0]?.line) ?? lines[0]).name;
-}
-
-async function startTimelines() {
-  const names = [...LINES.keys()].sort(byName);
-  $("line").append(element("option", { line: null }, "all lines"), ...names.map((name) => element("option", { line: name }, name)));
-  $("line").onchange = () => showLine($("line").selectedOptions[0].line);
-  await Promise.all([showLine(firstLine()), drawLoad()]);
-  const zoom = (range) => { view.range = range; drawTimelines(); };
-  for (const id of ["heat", "charts"]) onZoom($(id), zoom);
-  $("whole-run").onclick = () => zoom(null);
-  $("heat").on("plotly_click", ({ points: [point] }) => {
-    if (point.customdata) openEpisode(point.customdata[0], true, point.customdata[1]);
-    else if (view.line === null) showLine(shownLines()[point.pointIndex[0]].name);
   });
 }

@@ -1,6 +1,6 @@
 """Lays out the plant as boxes and arrows, from left to right, and on in a further band where it is long.
 
-Lengths are pixels.
+Lengths are pixels of a wide page, which scales the widths to its own.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from stagewatch.charts.core.layout import Layout, Stage
 
-BOX_HEIGHT = 92
-_GAP, _ROW_GAP, _MARGIN = 36, 16, 3
+BOX_HEIGHT = 78
+_GAP, _ROW_GAP, _MARGIN = 36, 12, 3
 _PAGE_WIDTH = 1080
 _ARC = 26
 _MOST_COLUMNS = 6

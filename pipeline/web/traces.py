@@ -7,17 +7,19 @@ import numpy as np
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
 from stagewatch.charts.core.compiled import kernel
 
+CONTEXT_STEPS = 60  # shown before an onset and after an episode
 WHOLE_ROWS = 240
 _THINNED_ROWS = 320
 
 
 class TraceWindow(NamedTuple):
-    """Some steps of one line. `values`, `expected` and `residuals` are (steps, sensors)."""
+    """Some steps of one line. All but `steps` are (steps, sensors)."""
 
     steps: Ints
     values: Floats
     expected: Floats
     residuals: Floats
+    spread: Floats
 
     def then(self, later: "TraceWindow", keep: int) -> "TraceWindow":
         """A copy of the last `keep` rows of both."""
@@ -28,13 +30,15 @@ class TraceWindow(NamedTuple):
 class Trace:
     """The first `WHOLE_ROWS` steps, and of the rest those that hold a highest or lowest reading or residual.
 
-    rows: (steps, 3), the reading, what the model expected, and the standardised residual.
+    rows: (steps, COLUMNS). grain: of how many steps the highs and lows are kept, or 1 while all steps are.
     """
+
+    COLUMNS = TraceWindow._fields[1:]
 
     def __init__(self, column: int, first_step: int) -> None:
         self.steps: Ints = np.empty(0, np.int64)
-        self.rows: Floats = np.empty((0, 3))
-        self.thinned = False
+        self.rows: Floats = np.empty((0, len(self.COLUMNS)))
+        self.grain = 1
         self._column, self._next, self._shift = column, first_step, 0
 
     def add(self, window: TraceWindow, last_step: int) -> None:
@@ -48,7 +52,7 @@ class Trace:
         self._next = int(self.steps[-1]) + 1
         while len(self.steps) > WHOLE_ROWS + _THINNED_ROWS:
             keep = _extremes(self.steps >> self._shift, self.rows, WHOLE_ROWS)
-            self.steps, self.rows, self.thinned = self.steps[keep], self.rows[keep], True
+            self.steps, self.rows, self.grain = self.steps[keep], self.rows[keep], 1 << self._shift
             self._shift += len(self.steps) > WHOLE_ROWS + _THINNED_ROWS
 
 

@@ -1,0 +1,57 @@
+// Times, amounts and the records' terms, as people read them.
+
+const DAY = 864e5;
+const SENSORS = new Map(DATA.sensors.map(([name, stage, unit, description, kind, limits]) => [name, { name, stage, unit, description, kind, limits }]));
+const SEVERITIES = ["low", "medium", "high"];
+const CATEGORIES = ["process", "trend", "data"];
+const REASONS = { normal: "back to normal", accepted: "accepted", stopped: "plant stopped", paused: "paused", new_model: "new model" };
+
+const byName = new Intl.Collator("en", { numeric: true }).compare;
+const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+const sentence = (text) => text[0].toUpperCase() + text.slice(1);
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+const some = (names, most) => names.slice(0, most).join(", ") + (names.length > most ? ` +${names.length - most}` : "");
+const digits = (number, most = 3) => number.toLocaleString("en", { maximumSignificantDigits: most });
+const multiple = (ratio) => (ratio > 1000 ? "over 1,000 ×" : `${digits(ratio, ratio < 1.1 ? 3 : 2)} ×`);
+const reasonName = (reason) => REASONS[reason] ?? reason?.replaceAll("_", " ") ?? "";
+const severityBadge = (level) => element("span", { class: `severity ${level}` }, level);
+
+// Plotly takes numbers on a time axis for local time, and text as it stands. So times go in as text, in UTC.
+const stamp = (time) => new Date(time).toISOString().replace("T", " ").slice(0, 23);
+const clock = (time) => stamp(time).slice(0, DATA.period % 1000 ? 23 : DATA.period % 60000 ? 19 : 16);
+
+function span(length) {
+  const [unit, size] = [["d", DAY], ["h", 36e5], ["min", 6e4]].find(([, size]) => length >= 2 * size) ?? ["s", 1000];
+  return `${length / size >= 10 ? Math.round(length / size).toLocaleString("en") : digits(length / size, 2)} ${unit}`;
+}
+
+// Of a counter, what is watched and shown is its rise in a step.
+const isCounter = (name) => SENSORS.get(name)?.kind === "counter";
+const sensorName = (name) => (isCounter(name) ? `${name} rate` : name);
+const unitOf = (name, unit = SENSORS.get(name)?.unit ?? "") => (isCounter(name) ? `${SENSORS.get(name).unit} per ${span(DATA.period)}`.trim() : unit);
+const signed = (number, name, unit) => `${number > 0 ? "+" : ""}${digits(number)} ${unitOf(name, unit)}`.trim();
+const withinTurn = (angle) => ((angle % 360) + 360) % 360;
+
+// A level, with enough digits to show a change of `shift` in it.
+function level(number, name, shift) {
+  const more = Math.ceil(Math.log10(Math.abs(number / shift))) || 0;
+  return `${digits(SENSORS.get(name)?.kind === "angle" ? withinTurn(number) : number, 3 + Math.min(8, Math.max(0, more)))} ${unitOf(name)}`.trim();
+}
+
+// `about` is an episode or a record, and `sensor` the first that it names.
+function faultName({ category, fault }, sensor) {
+  if (category === "trend") return "trend";
+  if (category === "process" && sensor && sensor === DATA.modeTag) return "unknown mode";
+  return category === "process" && SENSORS.get(sensor)?.kind === "state" ? "unusual state" : fault.replaceAll("_", " ");
+}
+
+const episodeFault = (episode) => faultName(episode, episode.sensors[0]);
+const episodeCause = (episode) => `${episode.sensors.slice(0, 1).map(sensorName)} ${episodeFault(episode)}`.trim();
+
+// `now` is the time from which it is looked at.
+function forecastText({ limit, time, earliest, latest }, name, now) {
+  const [at, reach] = [Date.parse(time), `${digits(limit, 6)} ${unitOf(name)}`.trim()];
+  if (at <= now) return `due at ${reach} since ${clock(at)}`;
+  const date = (instant) => stamp(Date.parse(instant)).slice(0, at - now > 3 * DAY ? 10 : 16);
+  return `reaches ${reach} in ${span(at - now)}, about ${date(time)} (${latest ? `${date(earliest)} to ${date(latest)}` : `${date(earliest)} at the earliest, and perhaps never`})`;
+}
