@@ -97,6 +97,9 @@ class PlantKeys(Struct, frozen=True):
     accept_after: Annotated[
         Duration | None, Meta(description="A change that has lasted this long, and no longer grows, becomes normal.")
     ] = None
+    timezone: Annotated[Name, Meta(description="The zone in which people are shown times, such as Europe/Oslo.")] = (
+        "UTC"
+    )
     mode: Annotated[Name | SensorKeys | None, Meta(description="The tag whose value names the operating mode.")] = None
     inputs: Annotated[
         tuple[Name | SensorKeys, ...] | SourceKeys, Meta(description="Explain the sensors, and are never alarmed on.")

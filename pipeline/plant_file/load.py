@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
+from zoneinfo import available_timezones
 
 from msgspec.structs import replace
 
@@ -46,6 +47,7 @@ class Plant:
     feeds: tuple[Feed, ...]
     opcua: OpcUaSettings | None = None
     mqtt: MqttSettings | None = None
+    timezone: str = "UTC"
 
     @property
     def folder(self) -> Path:
@@ -91,8 +93,23 @@ class _Builder:
             pooled=keys.model.pooled,
         )
         return Plant(
-            self.path, layout, settings, keys.archive, keys.alignment, keys.kafka, feeds, keys.opcua, keys.mqtt
+            self.path,
+            layout,
+            settings,
+            keys.archive,
+            keys.alignment,
+            keys.kafka,
+            feeds,
+            keys.opcua,
+            keys.mqtt,
+            self._timezone(),
         )
+
+    def _timezone(self) -> str:
+        zone = self.keys.timezone
+        if zone != "UTC" and zone not in available_timezones() - {"localtime", "Factory"}:  # no browser knows these
+            raise self.error(("timezone",), f"{zone!r} is not a time zone; write one such as Europe/Oslo")
+        return zone
 
     def _check_durations(self) -> None:
         keys = self.keys

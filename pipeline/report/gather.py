@@ -19,6 +19,7 @@ from stagewatch.pipeline.report.quality import Quality
 from stagewatch.pipeline.report.shortlist import Shortlist
 from stagewatch.pipeline.report.timeline import ScoreTimeline
 from stagewatch.pipeline.results.episodes import SEVERITIES
+from stagewatch.pipeline.results.zones import wall_time
 from stagewatch.pipeline.web.history import LineHistory
 
 DAY_MS = 86_400_000
@@ -40,8 +41,10 @@ class Gatherer:
     by_stage: the episodes that began in each stage, by category. still_open: the last record of each that never ended.
     """
 
-    def __init__(self, model: PlantModel, clip_path: Path, labels: Sequence[Label] | None = None) -> None:
-        self.model, self.layout = model, model.layout
+    def __init__(
+        self, model: PlantModel, clip_path: Path, labels: Sequence[Label] | None = None, zone: str = "UTC"
+    ) -> None:
+        self.model, self.layout, self.zone = model, model.layout, zone
         self.charts = next(iter(model.lines.values())).chart_names
         self.timelines: dict[str, ScoreTimeline] = {}
         self.histories: dict[str, LineHistory] = {}
@@ -106,7 +109,7 @@ class Gatherer:
     def _keep(self, clip: Clip) -> None:
         self._file.add(clip)
         alarm, urgency = clip.diagnosis, _urgency(clip)
-        self.by_day[clip.first_step * self.layout.period_ms // DAY_MS, alarm.category] += 1
+        self.by_day[wall_time(clip.first_step * self.layout.period_ms, self.zone) // DAY_MS, alarm.category] += 1
         for stage in alarm.stages[:1]:
             self.by_stage[stage.name][alarm.category] += 1
         self.by_sensor.update((variable.name, alarm.category) for variable in alarm.variables)
@@ -117,8 +120,8 @@ class Gatherer:
         # A labelled fault has its label's plots to fall back on. A false alarm has nothing else to explain it.
         is_process, is_trend = alarm.category == "process", alarm.category == "trend"
         listing, plotting = (clip.labelled or is_trend, is_process), (is_process and not clip.labelled, is_trend)
-        self.rows.offer((listing, urgency), alarm.id, lambda: payload.row(clip, self.layout))
-        self.details.offer((plotting, urgency), alarm.id, lambda: payload.detail(clip, self.layout))
+        self.rows.offer((listing, urgency), alarm.id, lambda: payload.row(clip, self.layout, self.zone))
+        self.details.offer((plotting, urgency), alarm.id, lambda: payload.detail(clip, self.layout, self.zone))
 
 
 def _urgency(clip: Clip) -> tuple[int, bool, float, int]:

@@ -13,6 +13,7 @@ from stagewatch.pipeline.report.gather import DAY_MS, READING_CELLS, SENSOR_LIMI
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS
 from stagewatch.pipeline.results.summary import Summary
+from stagewatch.pipeline.results.zones import wall_time
 from stagewatch.pipeline.web import flow
 from stagewatch.pipeline.web.health import ranked_sensors
 from stagewatch.pipeline.web.pages import Page, script_json
@@ -31,17 +32,14 @@ _MOST_CHANGES = 200
 
 
 def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
-    page, layout, data = (
-        Page(__package__, "report.html", _SCRIPTS, ["report.css"]),
-        gathered.layout,
-        _data(gathered, summary),
-    )
+    page = Page(__package__, "report.html", _SCRIPTS, ["report.css"])
+    layout, data = gathered.layout, _data(gathered, summary)
     values = {
         "summary": summary,
         "verdict": overview.verdict(summary),
         "headline": overview.headline(summary),
         "most_severe": gathered.most_severe,
-        "wearing": sentences.wearing_sentence(summary),
+        "wearing": sentences.wearing_sentence(summary, gathered.zone),
         "cautions": overview.cautions(summary),
         "figures": overview.tiles(summary),
         "flow": flow.lay_out(layout),
@@ -58,14 +56,14 @@ def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
         "fit_count": len(gathered.model.lines),
         "units": {sensor.name: sensor.unit for sensor in layout.sensors},
     }
-    text = page.render(layout, data, **values)
+    text = page.render(layout, data, gathered.zone, **values)
     if (excess := len(text.encode()) - _MOST_BYTES) <= 0:
         return text
     # Very long names or very many stages have taken room, so the least important plots go.
     for plots in data["labelSeries"], data["readings"], data["details"]:
         while excess > 0 and len(plots) > 1:
             excess -= len(plots.popitem()[1])
-    return page.render(layout, data, **values)
+    return page.render(layout, data, gathered.zone, **values)
 
 
 def _data(gathered: Gatherer, summary: Summary) -> dict[str, Any]:
@@ -155,7 +153,7 @@ def _labels(gathered: Gatherer, summary: Summary) -> list[dict[str, Any]]:
 
 def _load(gathered: Gatherer, summary: Summary) -> dict[str, Any] | None:
     """Episodes by day, or by several days in a long run. A run of under three days needs no plot."""
-    first, last = (parse_instant(instant) // DAY_MS for instant in (summary.start, summary.end))
+    first, last = (wall_time(parse_instant(each), gathered.zone) // DAY_MS for each in (summary.start, summary.end))
     if last - first < 2 or not gathered.by_day:
         return None
     width = 1 + (last - first) // _MOST_BARS

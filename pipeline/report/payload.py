@@ -11,6 +11,7 @@ from stagewatch.charts.monitor.results import Explanation
 from stagewatch.pipeline.report.clips import Clip
 from stagewatch.pipeline.report.timeline import ScoreTimeline
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS, blamed
+from stagewatch.pipeline.results.zones import local_message
 from stagewatch.pipeline.web.episodes import episode_records, episode_row
 from stagewatch.pipeline.web.pages import script_json
 from stagewatch.pipeline.web.series import packed, runs, trace_series
@@ -33,14 +34,14 @@ def timeline_entry(timeline: ScoreTimeline, period_ms: int) -> dict[str, Any]:
     }
 
 
-def row(clip: Clip, layout: Layout) -> bytes:
+def row(clip: Clip, layout: Layout, zone: str) -> bytes:
     alarm, raised = clip.diagnosis, clip.first_step * layout.period_ms
     cleared = None if clip.cleared_step is None else clip.cleared_step * layout.period_ms
     own = {
         "labelled": clip.labelled,
         "onset": min(parse_instant(alarm.onset), raised),
         "peak": round(clip.peak, 2),
-        "message": alarm.message,
+        "message": local_message(alarm, zone),
         "joined": _joined(clip),
         "blamedSince": [(stage, parse_instant(onset)) for stage, onset in clip.blamed_since.items()],
     }
@@ -58,9 +59,12 @@ def _joined(clip: Clip) -> list[tuple[str, str, str]]:
     return found
 
 
-def detail(clip: Clip, layout: Layout) -> bytes:
+def detail(clip: Clip, layout: Layout, zone: str) -> bytes:
     alarms = [record.alarm for record in clip.records]
-    records, main = episode_records(alarms, layout), alarms.index(clip.diagnosis)
+    records, main = (
+        episode_records(alarms, layout, zone, clip.first_step * layout.period_ms),
+        alarms.index(clip.diagnosis),
+    )
     for entry, record in zip(records, clip.records, strict=True):
         if record.explanation:
             _explain(entry, record.explanation, clip.first_step, layout.period_ms)

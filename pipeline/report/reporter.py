@@ -14,13 +14,15 @@ from stagewatch.transforms.archives.tally import Tally
 class Reporter:
     """Writes report.html and episodes.parquet, or neither. After a `failure` it does nothing more."""
 
-    def __init__(self, folder: Path, model: PlantModel, labels: Sequence[Label] | None = None) -> None:
+    def __init__(
+        self, folder: Path, model: PlantModel, labels: Sequence[Label] | None = None, zone: str = "UTC"
+    ) -> None:
         self.failure: Exception | None = None
         self._page, self._clips = folder / "report.html", folder / "episodes.parquet"
         with self._guarded():
             from stagewatch.pipeline.report.gather import Gatherer
 
-            self._gatherer = Gatherer(model, self._clips, labels)
+            self._gatherer = Gatherer(model, self._clips, labels, zone)
 
     def add(self, line: str, result: Result, labelled: Collection[str]) -> None:
         if not self.failure:

@@ -1,5 +1,6 @@
 """Follows alarm records into episodes, and keeps only those that are open."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import get_args
@@ -8,6 +9,7 @@ from stagewatch.charts.core.alarms import Alarm, Category, Severity
 from stagewatch.charts.core.times import parse_instant
 
 SETTLING_STEPS = 10
+_SHRUNK = 0.8  # of the size; a smaller fall is within the error of the estimate
 STANDING_MS = 86_400_000  # an alarm that has been open for a day is what ISA-18.2 calls stale
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)  # the lowest first
 
@@ -19,11 +21,15 @@ def higher(one: Severity, other: Severity) -> Severity:
 def refines(diagnosis: Alarm, previous: Alarm, update: Alarm, age_steps: int) -> bool:
     """Whether a record this long after the alarm replaces the diagnosis that stands for its episode.
 
-    That is the one of ten steps after the alarm, kept up to date until other sensors are named: those are mostly
-    its effects. A trend's latest record always stands for it.
+    That is the one of ten steps after the alarm, kept up to date unless other sensors are named, which are mostly
+    its effects, or it shrinks, which is mostly its end. A trend's sensors may change.
     """
-    same_sensors = previous is diagnosis and blamed(update) == blamed(diagnosis)
-    return update.event == "updated" and (age_steps <= SETTLING_STEPS or same_sensors or update.category == "trend")
+    if update.event != "updated" or age_steps <= SETTLING_STEPS:
+        return update.event == "updated"
+    sizes = {variable.name: abs(variable.shift) for variable in update.variables}
+    if any(sizes.get(first.name, math.inf) < _SHRUNK * abs(first.shift) for first in diagnosis.variables[:1]):
+        return False
+    return update.category == "trend" or blamed(update) == blamed(previous) == blamed(diagnosis)
 
 
 def blamed(alarm: Alarm) -> list[str]:

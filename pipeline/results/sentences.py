@@ -6,6 +6,7 @@ from stagewatch.charts.core.wording import counted, listed
 from stagewatch.charts.monitor.results import UNWATCHED
 from stagewatch.pipeline.common.terminal import clock
 from stagewatch.pipeline.results.summary import LabelResult, Summary, Verdict
+from stagewatch.pipeline.results.zones import local_clock
 
 _UNWATCHED = "the plant was stopped, settling after a start or a change of mode, or in an unknown mode"
 _MUCH_UNWATCHED = 0.1
@@ -151,14 +152,18 @@ def accepted_sentence(summary: Summary) -> str:
     return f"{counted(count, 'lasting change')} became the new normal." if count else ""
 
 
-def wearing_sentence(summary: Summary) -> str:
+def wearing_sentence(summary: Summary, zone: str = "UTC") -> str:
     """The sensors that end the run away from their fitted levels, those that will reach a limit soonest first."""
     several, parts = len(summary.lines) > 1, []
     for each in sorted(
         summary.wearing, key=lambda each: each.variable.forecast.time if each.variable.forecast else "~"
     ):
         variable, place = each.variable, f" on {each.line}" * several
-        reaches = f", at its limit by about {clock(variable.forecast.time)} UTC" if variable.forecast else ""
+        reaches = (
+            f", at its limit by about {local_clock(variable.forecast.time, zone)[:16]} {zone}"
+            if variable.forecast
+            else ""
+        )
         parts.append(f"{variable.name}{place} ({signed(variable.shift, variable.unit)}{reaches})")
     return f"Away from the fitted level at the end: {listed(parts)}." if parts else ""
 

@@ -9,6 +9,7 @@ from stagewatch.charts.core.alarms import Alarm, Reason, Severity
 from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.pipeline.results.episodes import blamed
+from stagewatch.pipeline.results.zones import local_message
 
 PLOTTED_SENSORS = 4
 MOST_VARIABLES = 12
@@ -35,16 +36,17 @@ def episode_row(
     }
 
 
-def episode_records(records: Sequence[Alarm], layout: Layout) -> list[dict[str, Any]]:
+def episode_records(records: Sequence[Alarm], layout: Layout, zone: str, raised_ms: int) -> list[dict[str, Any]]:
     """The records as they were published, with the sensors to plot, and when the episode `began` by each.
 
     A later diagnosis may put the main change after the alarm. The episode still began before it.
     """
-    entries, raised, began = [], parse_instant(records[0].time), parse_instant(records[0].onset)
+    entries, began = [], min(parse_instant(records[0].onset), raised_ms)
     for record in records:
         onsets = map(parse_instant, (record.onset, *(variable.onset for variable in record.variables)))
-        began = next((onset for onset in onsets if onset <= raised), began)
+        began = next((onset for onset in onsets if onset <= raised_ms), began)
         entry = msgspec.structs.asdict(record) | {"began": began, "plotted": plotted_sensors(record, layout)}
+        entry["message"] = local_message(record, zone)
         entry["variables"] = [msgspec.structs.asdict(variable) for variable in record.variables[:MOST_VARIABLES]]
         entries.append({key: value for key, value in entry.items() if key not in ("schema", "id", "plant", "line")})
     return entries

@@ -1,6 +1,7 @@
 """What a page keeps of one line: its readings in buckets, its periods, and where its sensors stand now."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from stagewatch.pipeline.web.buckets import Buckets
 from stagewatch.pipeline.web.health import LineLevels
 from stagewatch.pipeline.web.periods import Periods
 
+NO_DATA = "no data"
+
 
 class LineHistory:
-    """A gap of more than `longest_gap` steps counts as not watched, and is called `gap_name`."""
+    """A gap of more than `longest_gap` steps counts as not watched."""
 
-    def __init__(self, sensors: int, longest_gap: int, gap_name: str = "no data") -> None:
+    def __init__(self, sensors: int, longest_gap: int) -> None:
         self.readings = Buckets(sensors)
-        self.modes, self.unwatched = Periods(longest_gap), Periods(longest_gap, gap_name)
+        self.modes, self.unwatched = Periods(longest_gap), Periods(longest_gap, NO_DATA)
         self.levels = LineLevels(np.full(sensors, np.nan), np.full(sensors, np.nan), None)
 
     def note_periods(
@@ -37,7 +40,11 @@ class LineHistory:
         mode = self.modes.runs[-1][2] if self.modes.runs else None
         self.levels = LineLevels(self.levels.moved if moved is None else moved, latest, mode)
 
-    def periods(self) -> dict[str, object]:
+    def forget(self, before: int) -> None:
+        for part in self.readings, self.modes, self.unwatched:
+            part.forget(before)
+
+    def periods(self) -> dict[str, Any]:
         """As a page's script takes them."""
         left_out = self.modes.left_out + self.unwatched.left_out
         return {"modes": list(self.modes.runs), "unwatched": list(self.unwatched.runs), "leftOut": left_out}

@@ -15,13 +15,14 @@ from plotly.offline import get_plotlyjs
 
 from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.wording import counted, listed
-from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.results import sentences
+from stagewatch.pipeline.results.zones import local_clock, local_message
 
 _SHARED_SCRIPTS = ("elements.js", "words.js", "address.js", "plots.js", "episodes.js", "evidence.js", "sensors.js")
 _FILTERS: dict[str, Any] = {
     "amount": sentences.amount,
-    "clock": terminal.clock,
+    "clock": jinja2.pass_context(lambda page, instant: local_clock(instant, page["zone"])),
+    "message": jinja2.pass_context(lambda page, record: local_message(record, page["zone"])),
     "counted": counted,
     "listed": listed,
     "number": "{:,}".format,
@@ -65,8 +66,8 @@ class Page:
             "style-src 'unsafe-inline'; img-src data: blob:; base-uri 'none'; form-action 'none'"
         ) + "; connect-src 'self'" * served
 
-    def render(self, layout: Layout, data: dict[str, Any], **values: Any) -> str:
-        """The scripts find `data`, with the plant's period, stages and sensors, as `DATA`."""
+    def render(self, layout: Layout, data: dict[str, Any], zone: str = "UTC", **values: Any) -> str:
+        """The scripts find `data`, with the plant's period, stages and sensors, as `DATA`. Times are in `zone`."""
         sensors = [
             (each.name, stage.name, each.unit, each.description[:200], each.kind, each.operating_limits)
             for stage in layout.stages
@@ -74,12 +75,14 @@ class Page:
         ]
         plant = {
             "period": layout.period_ms,
+            "zone": zone,
             "stages": [stage.name for stage in layout.stages],
             "sensors": sensors,
             "modeTag": layout.mode and layout.mode.name,
         }
         return self._template.render(
             layout=layout,
+            zone=zone,
             policy=self.policy,
             style=Markup(self._style),
             script=Markup(self._script),

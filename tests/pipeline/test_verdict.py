@@ -43,7 +43,7 @@ def judged(labels, records, in_alarm=range(0), unwatched=range(0), block=1000):
     for steps in np.arange(1000).reshape(-1, block):
         times = {format_instant(step * 1000) for step in steps}
         alarms, flags = [alarm for alarm in records if alarm.time in times], np.isin(steps, in_alarm)
-        result = SimpleNamespace(steps=steps, signal=flags, alarm=flags, alarms=alarms)
+        result = SimpleNamespace(unwatched=None, steps=steps, signal=flags, alarm=flags, alarms=alarms)
         judge.add_steps("a", result, ~np.isin(steps, unwatched))
         for alarm in alarms:
             judge.add_record(episodes.add(alarm))
@@ -181,7 +181,7 @@ def test_an_episode_may_stand_for_a_day_or_until_it_is_due_to_be_accepted(hours,
     judge = BudgetJudge([], 1000, FitSettings(accept_after_ms=accept_hours * 3_600_000))
     steps, episodes = np.arange(30 * 86_400), EpisodeTracker(1000, keep=0)
     flags = steps < hours * 3600
-    judge.add_steps("a", SimpleNamespace(steps=steps, signal=flags, alarm=flags), steps >= 0)
+    judge.add_steps("a", SimpleNamespace(unwatched=None, steps=steps, signal=flags, alarm=flags), steps >= 0)
     for event, time in ("raised", 0), ("cleared", hours * 3600):
         judge.add_record(episodes.add(record("1", event, time, ("x", 0))))
     assert (judge.budget().too_long_in_alarm, judge.budget().within_budget) == (too_long, not too_long)

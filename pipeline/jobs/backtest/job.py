@@ -70,7 +70,7 @@ def write_backtest(
     """Replay `data`, and write the results into `folder`."""
     with ExitStack() as files, terminal.progress("Backtesting") as progress:
         results = Results(folder, model, labels, files)
-        reporter = Reporter(folder, model, labels) if report else None
+        reporter = Reporter(folder, model, labels, plant.timezone) if report else None
 
         def sink(scores: LineScores) -> None:
             labelled = results.add(*scores)

@@ -15,7 +15,7 @@ function labelOutlines(rows, columns) {
   const corners = DATA.labels.flatMap(({ line, start, end, stages }) => {
     const named = [...new Set([undefined, ...stages].map((stage) => rowFor(rows, line, stage)))].filter((row) => row >= 0);
     const spans = named.length ? named.map((row) => [row, row]) : line === view.line ? [[0, DATA.stages.length - 1]] : [];
-    const [left, right] = [stamp(start - pad), stamp(end + pad)];
+    const [left, right] = [start - pad, end + pad];
     return spans.flatMap(([first, last]) => {
       const [top, bottom] = [first - 0.43, last + 0.43];
       return [[left, top], [right, top], [right, bottom], [left, bottom], [left, top], [left, null]];
@@ -32,7 +32,7 @@ function durations(rows) {
   const bars = (category, start, settings) => {
     const ends = view.episodes.filter((e) => e.category === category).map((e) => placed(rows, e)).filter(({ row }) => row >= 0)
       .flatMap(({ e, row }) => [[e[start], row], [e.cleared ?? lastTime(rows[row].line), row], [e[start], null]]);
-    return { type: "scatter", mode: "lines", hoverinfo: "skip", x: ends.map(([x]) => stamp(x)), y: ends.map(([, y]) => y), ...settings };
+    return { type: "scatter", mode: "lines", hoverinfo: "skip", x: ends.map(([x]) => x), y: ends.map(([, y]) => y), ...settings };
   };
   const outages = view.line === null ? [] : [bars("data", "onset", { opacity: 0.6, line: { color: COLOUR.data, width: 9 } })];
   const trends = bars("trend", "raised", { line: { color: COLOUR.trend, width: 2, dash: "4px,3px" } });
@@ -44,7 +44,7 @@ function marks(rows) {
   const raised = episodes.map((e) => placed(rows, e)).filter(inView);
   const joined = episodes.flatMap((e) => e.joined.map(([time, stage, sensor]) => ({ e, record: time, time: Date.parse(time), sensor, row: rowFor(rows, e.line, stage, sensor) }))).filter(inView);
   const points = (list, hover, size, settings, marker) => ({
-    type: "scatter", mode: "markers", hoverinfo: "text", cliponaxis: false, x: list.map(({ time }) => stamp(time)), y: list.map(({ row }) => row),
+    type: "scatter", mode: "markers", hoverinfo: "text", cliponaxis: false, x: list.map(({ time }) => time), y: list.map(({ row }) => row),
     customdata: list.map(({ e, record }) => [e.id, record]), hovertext: list.map(hover), ...settings, marker: { size, opacity: 1, color: "#fff", ...marker },
   });
   const ofCategory = (category, symbol) => {

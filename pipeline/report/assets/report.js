@@ -18,6 +18,8 @@ function seriesOf(line, sensor) {
   return [...ofEpisodes, ...ofLabels, ...(Object.hasOwn(DATA.readings, line) ? [DATA.readings[line][COLUMNS.get(sensor)]] : [])];
 }
 
+const readingsWith = (note) => (line, sensors) => ({ series: sensors.map((sensor) => seriesOf(line, sensor)), periods: periodsOf(line), notes: [note] });
+
 function episodeTable(episodes, chosen) {
   const lasted = (e) => (e.cleared ?? Infinity) - e.raised;
   const mark = (e) => link({ ...NO_EPISODE, label: null, episode: e.id }, { class: `mark ${e.category}`, "aria-label": `Episode ${e.number}` }, e.number);
@@ -54,8 +56,8 @@ function drawEpisode(episode) {
   if (!episode) return null;
   const detail = DATA.details[episode.id];
   return drawEvidence($("episode"), episode, detail ?? detailFromRow(episode), {
-    name: `Episode ${episode.number}${SEVERAL ? ` on ${episode.line}` : ""}`, now: endOf(episode.line), series: seriesOf, periods: periodsOf, zoom: !place.label && place.zoom,
-    notes: [!detail && "The page has no room for this episode's own readings, so its plots may be coarse. They are in episodes.parquet."],
+    name: `Episode ${episode.number}${SEVERAL ? ` on ${episode.line}` : ""}`, now: endOf(episode.line), zoom: !place.label && place.zoom,
+    readings: readingsWith(!detail && "The page has no room for this episode's own readings, so its plots may be coarse. They are in episodes.parquet."),
   });
 }
 
@@ -74,9 +76,9 @@ function drawSensors() {
   const range = parsedRange(place.period) ?? (line ? [line.first - 0.5, line.last + 0.5].map((step) => step * DATA.period) : [DATA.end - DAY, DATA.end]);
   patch($("health"), healthTable(rows, { now: endOf, several: SEVERAL, chosen, opens }));
   return drawAnySensor($("sensor"), chosen, range, {
-    lines: DATA.lineNames, series: seriesOf, periods: periodsOf, presets: [["Whole run", null]],
+    lines: DATA.lineNames, presets: [["Whole run", null]],
     shaded: [...shadedEpisodes(EPISODES, chosen, endOf(chosen.line)), ...DATA.labels.filter((label) => label.line === chosen.line).map(labelShade)],
-    notes: [!Object.hasOwn(DATA.readings, chosen.line) && "The page has no room for this line's whole run. Backtest it alone to see it all."],
+    readings: readingsWith(!Object.hasOwn(DATA.readings, chosen.line) && "The page has no room for this line's whole run. Backtest it alone to see it all."),
   });
 }
 

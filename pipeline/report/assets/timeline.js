@@ -105,7 +105,7 @@ function drawHeatMap(rows, columns, left, pixels) {
   const score = (row, { value, isEcho }) =>
     row.kind === "sensor" ? `residual of ${digits(2 ** value * DATA.sensorLimit, 2)} σ` : `${multiple(2 ** value)} the limit${isEcho ? ", but another stage is blamed" : ""}`;
   const heat = {
-    type: "heatmap", x: columns.edges.map(stamp), y: [...rows.keys(), rows.length].map((row) => row - 0.5), z: cells.map((own) => own.map(shade)),
+    type: "heatmap", x: columns.edges, y: [...rows.keys(), rows.length].map((row) => row - 0.5), z: cells.map((own) => own.map(shade)),
     text: rows.map((row, k) => cells[k].map((cell, i) => `${literal(row.name)}<br>${clock(columns.start + i * columns.width)}: ${score(row, cell)}`)),
     hoverinfo: "text", hoverongaps: false, zmin: ECHO, zmax: OCTAVES[1], colorscale: SCALE, showscale: false, ygap: 2,
   };
@@ -134,7 +134,7 @@ function drawCharts(columns, left) {
     layout.shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, yref: y, y0: 1, y1: 1, line: { color: COLOUR.process, width: 1.2, dash: "dash" } });
     layout.annotations.push({ text: `<b>${literal(name)}</b>`, xref: "paper", yref: `${y} domain`, x: 0, y: 1, yanchor: "top", showarrow: false, bgcolor: "#fffd" });
     return {
-      type: "scatter", mode: "lines+markers", yaxis: y, x: highest.map((_, i) => stamp(columns.edges[i] + columns.width / 2)), y: highest,
+      type: "scatter", mode: "lines+markers", yaxis: y, x: highest.map((_, i) => columns.edges[i] + columns.width / 2), y: highest,
       line: { color: COLOUR.reading, width: 1.2 }, marker: { size: 2 }, hovertemplate: "%{x}: %{y:.3~r} × the limit<extra></extra>",
     };
   });
@@ -188,12 +188,12 @@ async function drawTimelines(episodes, chosen) {
 // Bars are drawn half a day early, so that a day's bar stands over its date.
 function drawLoad() {
   if (!$("load")) return null;
-  const early = (time) => time - DAY / 2;
+  const early = (time) => utcStamp(time - DAY / 2); // these are the plant's own days already
   const [first, last] = DATA.load.range;
   const traces = CATEGORIES.map((category) => {
     const days = DATA.load.days.filter((day) => day[1] === category);
     return {
-      type: "bar", x: days.map(([time]) => stamp(early(time + DATA.load.width / 2))), y: days.map((day) => day[2]), width: DATA.load.width * 0.85,
+      type: "bar", x: days.map(([time]) => early(time + DATA.load.width / 2)), y: days.map((day) => day[2]), width: DATA.load.width * 0.85,
       marker: { color: COLOUR[category], pattern: { shape: category === "data" ? "/" : "" } }, hovertemplate: `%{x|%Y-%m-%d}: %{y} ${category}<extra></extra>`,
     };
   });

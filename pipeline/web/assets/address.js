@@ -24,6 +24,12 @@ function visit(hash, replace) {
   return redraw(before);
 }
 
+// Names in the address what is shown already, without a step for Back to take.
+function settle(change) {
+  if (hasAddress) history.replaceState(null, "", address(change));
+  place = parsed(address(change));
+}
+
 const go = (change, replace = false) => visit(address(change), replace);
 
 // `draw` is called with the place before, whenever the page is to show another.

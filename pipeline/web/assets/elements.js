@@ -46,7 +46,7 @@ function renewed(node, model) {
   for (const { name, value } of model.attributes) if (name !== "open" && node.getAttribute(name) !== value) node.setAttribute(name, value);
   for (const handler of ["onclick", "onchange", "ontoggle"]) node[handler] = model[handler];
   reconcile(node, [...model.childNodes]);
-  if (node.nodeName === "SELECT") node.selectedIndex = Math.max(0, [...node.options].findIndex((option) => option.defaultSelected));
+  if (node.nodeName === "SELECT" && node.value !== model.value) node.value = model.value;
   if (node.nodeName === "INPUT" && node !== document.activeElement) node.value = node.defaultValue;
   return node;
 }

@@ -43,7 +43,7 @@ function commonest(texts) {
 
 // Each episode counts in the stage where it began. `state(stage, own)` gives a box's {summary, kind}.
 function drawStages(episodes, state) {
-  document.querySelectorAll(".flow .box").forEach((box, k) => {
+  return [...document.querySelectorAll(".flow .box")].map((box, k) => {
     const name = DATA.stages[k];
     const own = episodes.filter((episode) => episode.stages[0] === name);
     const worst = Math.max(-1, ...own.map(({ severity }) => SEVERITIES.indexOf(severity)));
@@ -53,6 +53,7 @@ function drawStages(episodes, state) {
     box.classList.toggle("calm", !own.length);
     const attributes = { class: `stage ${SEVERITIES[worst] ?? "quiet"} ${kind}`, title: [name, ...causes.slice(0, 8)].join("\n"), "aria-current": name === place.stage && "true" };
     patch(box, link({ stage: name === place.stage ? null : name, ...NO_EPISODE }, attributes, element("b", {}, name), element("small", {}, summary), causes.length > 0 && element("span", {}, some(causes, 1))));
+    return box;
   });
 }
 

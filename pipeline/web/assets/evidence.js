@@ -81,7 +81,7 @@ function residualPlot(node, series, variable, range) {
   const points = finestPoints(series.filter((own) => own.residuals), range);
   const residuals = { ...joined(unbroken(points, (p) => Number.isFinite(p.residual)), (p) => p.residual), name: "residual", mode: "lines", line: { color: COLOUR.ink, width: 0.8 } };
   const fitted = [...unpack(variable?.signature ?? "", Float32Array)];
-  const signature = { type: "scatter", name: "fitted signature", mode: "lines+markers", x: fitted.map((_, i) => stamp(variable.signatureStart + i * DATA.period)), y: fitted, line: { color: COLOUR.process, width: 3 }, marker: { size: 4 } };
+  const signature = { type: "scatter", name: "fitted signature", mode: "lines+markers", x: fitted.map((_, i) => variable.signatureStart + i * DATA.period), y: fitted, line: { color: COLOUR.process, width: 3 }, marker: { size: 4 } };
   const shapes = [{ type: "rect", xref: "paper", x0: 0, x1: 1, y0: -BAND, y1: BAND, fillcolor: "#5d687424", line: { width: 0 }, layer: "below" }];
   return draw(node, [residuals, signature], { height: 150, margin: { ...MARGIN, t: 4, b: 40 }, shapes, xaxis: timeAxis(range, { nticks: 5 }), yaxis: axis({ fixedrange: true }) });
 }
@@ -101,15 +101,16 @@ function statistics(episode, record, residuals) {
 }
 
 // `detail` holds the `records`, the place of the `main` one, and how many were `skipped`. `source` holds `now`, the
-// time of the last step; `series(line, sensor, range)` and `periods(line)`; and perhaps a `zoom`, `name`,
-// `actions`, `notes`, and the `sensorView` that plots other sensors.
+// time on the line; `readings(line, sensors, range)`, which gives each one's `series`, the line's `periods` and
+// perhaps `notes`; and perhaps a `zoom`, a `name`, `actions` beside the heading, `sections` of its own below the
+// advice, and the `sensorView` that plots other sensors.
 async function drawEvidence(node, episode, detail, source) {
   const record = detail.records.find(({ time }) => time === place.record) ?? detail.records[detail.main];
   const isMain = record === detail.records[detail.main];
   const ranges = episodeRanges(episode, record, source.now);
   const range = parsedRange(source.zoom || "") ?? ranges.whole;
   const turn = (node.turn = {});
-  const series = await Promise.all(record.plotted.map((name) => source.series(episode.line, name, range)));
+  const { series, periods, notes = [] } = await source.readings(episode.line, record.plotted, range);
   if (node.turn !== turn) return;
   const variable = (name) => record.variables.find((own) => own.name === name);
   const here = (change) => ({ episode: episode.id, label: null, ...change });
@@ -118,6 +119,7 @@ async function drawEvidence(node, episode, detail, source) {
   const cause = episodeCause({ ...record, sensors: record.variables.map(({ name }) => name) });
   const ended = episode.cleared !== null;
   node.hidden = false;
+  node.dataset.episode = episode.id;
   node.className = `evidence ${episode.category}`;
   patch(node, element("div", { "data-id": episode.id },
     element("div", { class: "heading" },
@@ -131,9 +133,10 @@ async function drawEvidence(node, episode, detail, source) {
       ended ? ["Cleared", `${clock(episode.cleared)}, after ${span(episode.cleared - episode.raised)}: ${reasonName(episode.reason)}`] : ["Still open", `at ${clock(source.now)}`],
       record.mode && ["Mode", record.mode],
     ]),
-    element("div", {}, (source.notes ?? []).filter(Boolean).map((text) => note(text))),
+    element("div", {}, source.sections),
+    element("div", {}, notes.filter(Boolean).map((text) => note(text))),
     element("div", { class: "figures" }, record.plotted.map((name) => sensorFigure(name, levelsText(record, variable(name), Date.parse(record.time))))),
-    element("div", {}, periodStrips(source.periods(episode.line), range)),
+    element("div", {}, periodStrips(periods, range)),
     element("div", { class: "heading" },
       plotKey("reading", series.some((own) => isMerged(own, range)) && "range", "expected", "band", episode.category, record.variables.some((v) => v.forecast) && "forecast"),
       element("span", { class: "end" },

@@ -31,8 +31,23 @@ const plotlyLoaded = new Response(new Response(unpack($("plotly").textContent, U
   .text().then((source) => document.head.append(element("script", {}, source)));
 
 const axis = (settings) => ({ gridcolor: COLOUR.grid, linecolor: "#c5ccd4", zeroline: false, ...settings });
-const timeAxis = (range, settings) => axis({ type: "date", range: range.map(stamp), showline: true, ticks: "outside", tickangle: 0, tickcolor: "#c5ccd4", ...settings });
+const timeAxis = (range, settings) => axis({ type: "date", range, showline: true, ticks: "outside", tickangle: 0, tickcolor: "#c5ccd4", ...settings });
 const plotNode = (id) => element("div", { class: "plot", "data-id": id, "data-keep": true });
+
+// Plotly takes numbers on a time axis for the browser's local time, and text as it stands. So times go in as text.
+// A plot keeps one offset from UTC, or its lines would double back when the clocks do.
+function withStamps(traces, layout) {
+  if (layout.xaxis?.type !== "date") return { traces, layout };
+  const [from, to] = layout.xaxis.range.map((time) => (typeof time === "number" ? time : 0));
+  const offset = zoneOffset(from);
+  const shown = (time) => (typeof time === "number" ? utcStamp(time + offset) : time);
+  const placed = (...keys) => (item) => (item.xref === "paper" ? item : { ...item, ...Object.fromEntries(keys.map((key) => [key, shown(item[key])])) });
+  const caution = offset === zoneOffset(to) ? [] : [plotText(`axis in ${zoneName(from)}, as before the clocks changed`, { xref: "paper", yref: "paper", x: 1, y: 0, yanchor: "bottom", bgcolor: "#fffd" })];
+  return {
+    offset, traces: traces.map((trace) => ({ ...trace, x: trace.x.map(shown) })),
+    layout: { ...layout, xaxis: { ...layout.xaxis, range: layout.xaxis.range.map(shown) }, shapes: layout.shapes?.map(placed("x0", "x1")), annotations: [...(layout.annotations ?? []).map(placed("x")), ...caution] },
+  };
+}
 
 // `zoomed` is called with the range of time that the reader dragged over, or with null on a double click.
 async function draw(node, traces, layout, zoomed) {
@@ -44,8 +59,9 @@ async function draw(node, traces, layout, zoomed) {
   const hoverlabel = { bgcolor: "#fff", bordercolor: COLOUR.muted, align: "left", font };
   const dragmode = zoomed && !matchMedia("(pointer: coarse)").matches && "zoom"; // a finger must still scroll the page
   const config = { responsive: true, displayModeBar: false, showTips: false, doubleClick: false };
-  node.zoomed = zoomed;
-  await Plotly.react(node, traces, { font, hoverlabel, showlegend: false, hovermode: "closest", dragmode: dragmode || false, ...layout }, config);
+  const shown = withStamps(traces, layout);
+  node.zoomed = (range) => zoomed?.(range && range.map((time) => time - shown.offset));
+  await Plotly.react(node, shown.traces, { font, hoverlabel, showlegend: false, hovermode: "closest", dragmode: dragmode || false, ...shown.layout }, config);
   if (plots.has(node)) return;
   plots.add(node);
   node.on("plotly_relayout", (change) => "xaxis.range[0]" in change && node.zoomed?.([0, 1].map((end) => unstamp(change[`xaxis.range[${end}]`]))));
@@ -101,7 +117,7 @@ function unbroken(points, has) {
 
 function joined(runs, y) {
   const points = runs.flatMap((run) => [...run, null]).slice(0, -1);
-  return { type: "scatter", x: points.map((point) => point && stamp(point.time)), y: points.map((point) => point && y(point)) };
+  return { type: "scatter", x: points.map((point) => point && point.time), y: points.map((point) => point && y(point)) };
 }
 
 function area(runs, low, high, name, fillcolor) {
@@ -142,15 +158,15 @@ function extent(numbers) {
   return [low - pad, high + pad];
 }
 
-const shade = (from, to, fillcolor) => ({ type: "rect", yref: "paper", y0: 0, y1: 1, x0: stamp(from), x1: stamp(to), fillcolor, line: { width: 0 }, layer: "below" });
+const shade = (from, to, fillcolor) => ({ type: "rect", yref: "paper", y0: 0, y1: 1, x0: from, x1: to, fillcolor, line: { width: 0 }, layer: "below" });
 const plotText = (text, settings) => ({ text: literal(text), showarrow: false, font: { size: 11, color: COLOUR.muted }, ...settings });
 
 // A dotted line leads from the level at the time of the forecast to the limit, where a bar shows the interval.
 function forecastTraces({ limit, time, earliest, latest }, actual, from, range) {
   const line = { type: "scatter", mode: "lines", hoverinfo: "skip" };
   return [
-    { ...line, name: "interval", x: [Date.parse(earliest), latest ? Date.parse(latest) : Math.max(range[1], Date.parse(time))].map(stamp), y: [limit, limit], line: { color: "#00705f55", width: 9 } },
-    { ...line, name: "forecast", x: [from, Date.parse(time)].map(stamp), y: [actual, limit], mode: "lines+markers", marker: { size: [0, 8] }, line: { color: COLOUR.trend, width: 2, dash: "dot" } },
+    { ...line, name: "interval", x: [Date.parse(earliest), latest ? Date.parse(latest) : Math.max(range[1], Date.parse(time))], y: [limit, limit], line: { color: "#00705f55", width: 9 } },
+    { ...line, name: "forecast", x: [from, Date.parse(time)], y: [actual, limit], mode: "lines+markers", marker: { size: [0, 8] }, line: { color: COLOUR.trend, width: 2, dash: "dot" } },
   ];
 }
 
@@ -172,8 +188,8 @@ function drawSensor(node, name, series, range, marks, zoomed) {
     annotations.push(plotText(`operating limit ${digits(limit, 6)}`, { xref: "paper", x: 0, xanchor: "left", y: limit, yanchor: "bottom", font: { size: 11, color: COLOUR.limit } }));
   }
   if (marks.onset >= range[0] && marks.onset <= range[1]) {
-    shapes.push({ type: "line", name: "onset", yref: "paper", y0: 0, y1: 1, x0: stamp(marks.onset), x1: stamp(marks.onset), line: { color: COLOUR.ink, width: 1, dash: "dot" } });
-    annotations.push(plotText("onset", { x: stamp(marks.onset), yref: "paper", y: 1, yanchor: "bottom" }));
+    shapes.push({ type: "line", name: "onset", yref: "paper", y0: 0, y1: 1, x0: marks.onset, x1: marks.onset, line: { color: COLOUR.ink, width: 1, dash: "dot" } });
+    annotations.push(plotText("onset", { x: marks.onset, yref: "paper", y: 1, yanchor: "bottom" }));
   }
   if (!seen.some((value) => typeof value === "string" || Number.isFinite(value))) annotations.push(plotText("No readings for this period", { xref: "paper", yref: "paper", x: 0.5, y: 0.5 }));
   const amounts = extent(seen)?.map((end) => (kind === "angle" ? Math.min(360, Math.max(0, end)) : end));

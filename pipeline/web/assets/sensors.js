@@ -44,13 +44,13 @@ function chosenSensor(rows, lines) {
 // `source` is as for `drawEvidence`, with the `lines`, the `shaded` periods, and `presets` of [text, period].
 async function drawAnySensor(node, { line, sensor }, range, source) {
   const turn = (node.turn = {});
-  const series = await source.series(line, sensor, range);
+  const { series: [series], periods, notes = [] } = await source.readings(line, [sensor], range);
   if (node.turn !== turn) return;
   const choose = (change) => go({ sensor, sensorline: source.lines.length > 1 && line, ...change });
   const end = (k, name) => element("label", {}, `${name} `, element("input", {
     type: "datetime-local", step: 1, value: stamp(range[k]).slice(0, 19).replace(" ", "T"),
     onchange: ({ target }) => {
-      const chosen = range.with(k, Date.parse(`${target.value}Z`));
+      const chosen = range.with(k, fromWallTime(Date.parse(`${target.value}Z`)));
       if (chosen[0] > 0 && chosen[0] < chosen[1]) choose({ period: rangeText(chosen) });
     },
   }));
@@ -64,9 +64,9 @@ async function drawAnySensor(node, { line, sensor }, range, source) {
       element("span", { class: "presets" }, source.presets.map(([text, period]) => link({ period }, { class: "button", "aria-current": (place.period ?? null) === period && "true" }, text))),
       end(0, "from"), end(1, "to")),
     element("div", {}, sensorFigure(sensor)),
-    element("div", {}, periodStrips(source.periods(line), range)),
+    element("div", {}, periodStrips(periods, range)),
     plotKey("reading", isMerged(series, range) && "range", "expected", "band", ...[...CATEGORIES, "label"].filter((kind) => shaded.some((own) => own[3] === kind))),
-    (source.notes ?? []).filter(Boolean).map((text) => note(text)));
+    notes.filter(Boolean).map((text) => note(text)));
   await drawSensor(node.querySelector(".plot"), sensor, series, range, { shaded }, (zoom) => choose({ period: rangeText(zoom) }));
 }
 

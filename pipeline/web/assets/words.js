@@ -8,7 +8,7 @@ const REASONS = { normal: "back to normal", accepted: "accepted", stopped: "plan
 
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
-const sentence = (text) => text[0].toUpperCase() + text.slice(1);
+const sentence = (text, startsWithName) => (startsWithName ? text : text[0].toUpperCase() + text.slice(1));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const some = (names, most) => names.slice(0, most).join(", ") + (names.length > most ? ` +${names.length - most}` : "");
 const digits = (number, most = 3) => number.toLocaleString("en", { maximumSignificantDigits: most });
@@ -16,8 +16,23 @@ const multiple = (ratio) => (ratio > 1000 ? "over 1,000 ×" : `${digits(ratio, r
 const reasonName = (reason) => REASONS[reason] ?? reason?.replaceAll("_", " ") ?? "";
 const severityBadge = (level) => element("span", { class: `severity ${level}` }, level);
 
-// Plotly takes numbers on a time axis for local time, and text as it stands. So times go in as text, in UTC.
-const stamp = (time) => new Date(time).toISOString().replace("T", " ").slice(0, 23);
+// Times are shown in the plant's zone, whatever the browser's.
+const ZONE = new Intl.DateTimeFormat("en", { timeZone: DATA.zone, timeZoneName: "longOffset" });
+const offsets = new Map(); // by the quarter of an hour, since asking is slow
+
+function zoneOffset(time) {
+  const quarter = DATA.zone === "UTC" ? 0 : Math.floor(time / 9e5);
+  if (!offsets.has(quarter)) {
+    const [, sign, hours = 0, minutes = 0] = ZONE.format(quarter * 9e5).match(/GMT(?:(.)(\d\d):(\d\d))?/);
+    offsets.set(quarter, (sign === "+" ? 6e4 : -6e4) * (60 * hours + Number(minutes)));
+  }
+  return offsets.get(quarter);
+}
+
+const zoneName = (time) => ZONE.format(time).replace(/.*GMT/, "UTC").replace("+00:00", "");
+const fromWallTime = (wall) => wall - zoneOffset(wall - zoneOffset(wall));
+const utcStamp = (time) => new Date(time).toISOString().replace("T", " ").slice(0, 23);
+const stamp = (time) => utcStamp(time + zoneOffset(time));
 const clock = (time) => stamp(time).slice(0, DATA.period % 1000 ? 23 : DATA.period % 60000 ? 19 : 16);
 
 function span(length) {
