@@ -60,7 +60,8 @@ def read_labels(path: str, plant: Plant) -> list[Label]:
         if unknown := [name for name in named if name not in found]:
             raise InputError(f"{path}, row {number}: unknown stage {unknown[0]!r}; {nearest(unknown[0], stages)}")
         known = tuple(dict.fromkeys(stages[found[name][0]] for name in named))
-        labels.append(Label(row["line"] or DEFAULT_LINE, start, end, known, row["description"]))
+        description = " ".join(row["description"].split())  # so that two which look the same are the same
+        labels.append(Label(row["line"] or DEFAULT_LINE, start, end, known, description))
     return labels
 
 

@@ -46,6 +46,7 @@ def labels(tmp_path):
             "timezone: Europe/Berlin",
         ),
         ([HEAD, ROW.replace('"', "")], "time_format: '%d/%m/%Y %H:%M'"),
+        ([HEAD, ROW.replace(", K", ",\xa0 K")], ""),
         ([HEAD, 'a,1768291200,1768296600,feed|mix,"Leak, Kühler"'], ""),
     ],
 )
