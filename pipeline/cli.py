@@ -21,11 +21,13 @@ from stagewatch.pipeline.commands.demo import demo
 from stagewatch.pipeline.commands.design import design
 from stagewatch.pipeline.commands.fit import fit
 from stagewatch.pipeline.commands.init import init
+from stagewatch.pipeline.commands.metrics import metrics
 from stagewatch.pipeline.commands.notify import notify
 from stagewatch.pipeline.commands.pause import pause
 from stagewatch.pipeline.commands.promote import promote
 from stagewatch.pipeline.commands.read import read
 from stagewatch.pipeline.commands.replay import replay
+from stagewatch.pipeline.commands.retire import retire
 from stagewatch.pipeline.commands.run import run
 from stagewatch.pipeline.commands.simulate import simulate
 
@@ -52,10 +54,12 @@ for _command in (
     alarms,
     accept,
     pause,
+    retire,
     promote,
     commands,
     console,
     notify,
+    metrics,
     design,
 ):
     app.command()(_command)

@@ -19,7 +19,7 @@ FORBIDDEN = {
 # Each folder may import only those before it.
 ORDER = {
     "charts": ("core", "models", "design", "catalogue", "screening", "fitted", "diagnosis", "monitor", "fitting"),
-    "transforms": ("core", "messages", "archives", "alignment", "line", "graph", "kafka", "embedded", "cluster"),
+    "transforms": ("core", "messages", "archives", "alignment", "engine", "graph", "kafka", "embedded", "cluster"),
     "pipeline": ("common", "plant_file", "results", "web", "report", "jobs", "commands", "cli"),
 }
 

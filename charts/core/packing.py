@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays
-from stagewatch.charts.core.errors import InputError
+from stagewatch.charts.core.errors import InputError, NewerFormat
 
 _MAGIC = b"STGW"
 _PREFIX = struct.Struct("<4sII")
@@ -77,7 +77,7 @@ def unpack(data: bytes, kind: str, version: int, header_type: type[_Header]) -> 
         if contents.kind != kind:
             raise InputError(f"a Stagewatch {contents.kind}, not a {kind}")
         if contents.version > version:
-            raise InputError(
+            raise NewerFormat(
                 f"the {kind} has format version {contents.version}, and this release reads up to {version}; "
                 "upgrade Stagewatch"
             )

@@ -10,7 +10,7 @@ RUN cp -r "$(STAGEWATCH_JARS=/cache /deploy/fetch-jars /deploy/dataflow/pom.xml)
 # Its entry point, Beam's worker, stays: Dataflow starts the launcher by its path.
 FROM apache/beam_python3.11_sdk:2.77.0
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends default-jre-headless \
+    && apt-get install --yes --no-install-recommends default-jdk-headless \
     && rm -rf /var/lib/apt/lists/*
 COPY --from=launcher /opt/google/dataflow/python_template_launcher /opt/google/dataflow/python_template_launcher
 COPY --from=jars /jars /opt/beam/jars

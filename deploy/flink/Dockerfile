@@ -16,9 +16,10 @@ RUN pip install --no-cache-dir --constraint /src/constraints.txt /src \
 # Flink, with Beam's runner and KafkaIO. It also builds the job, and so has the very Python of the workers.
 FROM worker AS flink
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends default-jre-headless gettext-base \
+    && apt-get install --yes --no-install-recommends default-jdk-headless gettext-base \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --system --uid 9999 --user-group --home-dir /opt/flink flink
+    && groupadd --system --gid 9999 flink \
+    && useradd --system --uid 9999 --gid flink --home-dir /opt/flink flink
 COPY --from=flink:2.1.3-java17 --chown=flink:flink /opt/flink /opt/flink
 COPY --from=flink:2.1.3-java17 /docker-entrypoint.sh /docker-entrypoint.sh
 COPY --from=jars /jars /opt/beam/jars

@@ -6,6 +6,7 @@ metadata:
   name: stagewatch
 spec:
   image: stagewatch-flink
+  imagePullPolicy: IfNotPresent
   flinkVersion: v2_1
   serviceAccount: flink
   flinkConfiguration:
@@ -16,6 +17,8 @@ spec:
     high-availability.storageDir: file:///stagewatch/ha
   podTemplate:
     spec:
+      # Flink runs as user 9999. Kubernetes gives the volume to this group, if its driver allows; else do so yourself.
+      securityContext: {fsGroup: 9999, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: flink-main-container
           # Kafka's passwords, under the names that the plant file gives.
@@ -36,6 +39,8 @@ spec:
           - name: flink-main-container
           - name: python-workers
             image: stagewatch-worker
+            # An image without a tag would otherwise be pulled at each start, and one that was built here is in no registry.
+            imagePullPolicy: IfNotPresent
             args: [--worker_pool]
             envFrom:
               - secretRef: {name: stagewatch-kafka, optional: true}
@@ -53,6 +58,6 @@ spec:
         stagewatch run /stagewatch/plant.yaml --model /stagewatch/plant.model --
         --runner=PortableRunner --detached --kafka_jars=/opt/beam/jars
         --environment_type=EXTERNAL --environment_config=localhost:50000
-        --sdk_worker_parallelism=2 --parallelism=2 --max_parallelism=128 --line_groups=16
+        --sdk_worker_parallelism=2 --parallelism=2 --max_parallelism=128 --line_groups=16 --kafka_reader=python
     parallelism: 2
     upgradeMode: savepoint

@@ -21,6 +21,8 @@ import grpc
 import yaml
 from apache_beam.portability.api import beam_fn_api_pb2, beam_fn_api_pb2_grpc
 
+from stagewatch.transforms.cluster.expansion import java_on_loopback
+
 JOB_SERVER = "org.apache.beam.runners.flink.FlinkJobServerDriver"
 FLINK_SETTINGS = {
     "rest.address": "127.0.0.1",
@@ -101,7 +103,7 @@ def job_server(
     (scratch / "config.yaml").write_text(yaml.safe_dump(FLINK_SETTINGS | settings))
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    java = ["java", *JAVA_PROPERTIES, *tuning, f"-Djava.io.tmpdir={scratch}", "-cp", f"{jars}/*"]
+    java = java_on_loopback(jars, *JAVA_PROPERTIES, *tuning, f"-Djava.io.tmpdir={scratch}")
     ports = ["--job-host=127.0.0.1", f"--job-port={port}", "--artifact-port=0", "--expansion-port=0"]
     flink = ["--flink-master=[local]", f"--flink-conf-dir={scratch}", f"--artifacts-dir={scratch / 'artifacts'}"]
     with log.open("w") as output, running([*java, JOB_SERVER, *ports, *flink], stdout=output, stderr=output) as server:

@@ -11,6 +11,8 @@ tests:
       - {series: 'stagewatch_steps_total{job="stagewatch", instance="sound"}', values: 0+60x40 0+60x20}
       - {series: 'stagewatch_steps_total{job="stagewatch", instance="just-started"}', values: _x55 0x5}
       - {series: 'up{job="stagewatch", instance="down"}', values: 1x50 0x10}
+      - {series: 'stagewatch_up{job="stagewatch", instance="cluster-down"}', values: 1x50 0x10}
+      - {series: 'stagewatch_healthy{job="stagewatch", instance="cluster-down"}', values: 1x50 0x10}
       - {series: 'stagewatch_healthy{job="stagewatch", instance="unhealthy"}', values: 1x50 0x10}
       - {series: 'stagewatch_lag_seconds{job="stagewatch", instance="lagging", partition="0"}', values: 0+20x60}
       - {series: 'stagewatch_lag_seconds{job="stagewatch", instance="lagging", partition="1"}', values: 0+30x60}
@@ -22,6 +24,7 @@ tests:
         eval_time: 60m
         exp_samples:
           - {labels: '{alertname="StagewatchDown", instance="down"}', value: 1}
+          - {labels: '{alertname="StagewatchDown", instance="cluster-down"}', value: 1}
           - {labels: '{alertname="StagewatchUnhealthy", instance="unhealthy"}', value: 1}
           - {labels: '{alertname="StagewatchLagging", instance="lagging"}', value: 1}
           - {labels: '{alertname="StagewatchBlind", instance="blind"}', value: 1}

@@ -1,17 +1,17 @@
-# Alerts about Stagewatch itself. They expect `stagewatch run --metrics` to be scraped as the job `stagewatch`, and
-# `stagewatch notify --metrics` as `stagewatch-notify`. See docs/operating.md.
+# Alerts about Stagewatch itself. They expect `stagewatch run --metrics`, or `stagewatch metrics`, to be scraped as the
+# job `stagewatch`, and `stagewatch notify --metrics` as `stagewatch-notify`. See docs/operating.md.
 groups:
   - name: stagewatch
     rules:
       - alert: StagewatchDown
-        expr: up{job="stagewatch"} == 0 or absent(up{job="stagewatch"})
+        expr: up{job="stagewatch"} == 0 or stagewatch_up == 0 or absent(up{job="stagewatch"})
         for: 2m
         labels: {severity: high}
         annotations:
           summary: The monitor {{ with $labels.instance }}at {{ . }} {{ end }}does not answer, so nothing is being watched.
 
       - alert: StagewatchUnhealthy
-        expr: stagewatch_healthy == 0
+        expr: stagewatch_healthy == 0 unless stagewatch_up == 0
         for: 5m
         labels: {severity: high}
         annotations:

@@ -12,9 +12,9 @@ def alarms(
     plant_file: Annotated[str, Argument(metavar="PLANT", help="The plant file.")],
     json: Annotated[bool, Option("--json", help="Print each episode's latest record, one a line.")] = False,
 ) -> None:
-    """List the episodes that are open now, the most severe first.
+    """List the episodes that are open now, the most severe first, and what is paused or not watched.
 
-    It reads the alarms topic, so it serves a job on any runner. It warns if the job's heartbeat has stopped.
+    It shows the state that the job publishes, on any runner, and warns if the job's heartbeat has stopped.
 
     \b
     Example:

@@ -23,7 +23,7 @@ def notify(
         str, Option(metavar="TIME", help="The shortest time that an alert fires; set it above `group_interval`.")
     ] = "6min",
     metrics: Annotated[
-        str | None, Option(metavar="[HOST:]PORT", help="Serve /metrics; on loopback without a host.")
+        str | None, Option(metavar="[HOST:]PORT", help="Serve /metrics and /health; on loopback without a host.")
     ] = None,
 ) -> None:
     """Send episodes to Alertmanager or to a webhook, until stopped.

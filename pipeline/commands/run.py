@@ -41,7 +41,7 @@ def run(
     connection = connection_for(plant)
     on_cluster = _names_a_cluster(beam_args or [])
     if on_cluster and metrics:
-        raise InputError("--metrics is for the embedded job; a cluster shows Beam's metrics in its own way")
+        raise InputError("--metrics is for the embedded job; for a cluster, run `stagewatch metrics` beside it")
     if not on_cluster and state is None:
         raise InputError("--state DIR is missing: the job keeps its checkpoints there")
     stop = Stop() if on_cluster else Stop.on_signals()

@@ -1,4 +1,4 @@
-"""The options that `accept`, `pause` and `promote` share."""
+"""The options that `accept`, `pause`, `retire` and `promote` share."""
 
 from typing import Annotated
 

@@ -19,10 +19,9 @@ from stagewatch.charts.screening import screen
 from stagewatch.pipeline.common.garbage import seldom_collecting
 from stagewatch.transforms.core.records import ReadingTable, stage_columns
 from stagewatch.transforms.core.settings import Alignment
-from stagewatch.transforms.core.tables import pack_tables
-from stagewatch.transforms.line.fleet import Fleet
-from stagewatch.transforms.line.sequence import Numbered
-from stagewatch.transforms.line.watching import Watching
+from stagewatch.transforms.engine.context import Context
+from stagewatch.transforms.engine.engine import Engine
+from stagewatch.transforms.engine.inputs import ReadingBatch
 
 HISTORY, STEPS, LINES = 1000, 100, list("abcdefgh")
 FIRST = Stage("first", (Sensor("a"), Sensor("b")))
@@ -41,14 +40,14 @@ def compile_late_kernels() -> None:
 
 def compile_monitor() -> None:
     model = _fitted(FitSettings())
-    fleet, count = Fleet(Watching(model, Alignment()), ""), len(LINES)
+    engine, count = Engine(Context(model, Alignment())), len(LINES)
     for step, row in enumerate(_faulty()):
         numbers = np.full(count, step)
         tables = [
             ReadingTable(LINES, stage, "topic", 0, numbers, numbers * 1000, np.tile(row[part], (count, 1)))
             for stage, part in stage_columns(LAYOUT).items()
         ]
-        fleet.take(Numbered("", "topic", step, pack_tables(tables)), 0)
+        engine.process(ReadingBatch(tables), 0)
 
 
 def _fitted(settings: FitSettings) -> PlantModel:

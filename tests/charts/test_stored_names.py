@@ -4,10 +4,8 @@ import json
 import struct
 
 from stagewatch.charts.fitted.model import PlantModel
-from stagewatch.transforms.core.settings import Alignment
+from stagewatch.charts.monitor.line import LineMonitor
 from stagewatch.transforms.embedded.checkpoints import StateFolder
-from stagewatch.transforms.line.watch import LineWatch
-from stagewatch.transforms.line.watching import Watching
 from support import ROOT
 
 NEWEST = max(file.parent for file in (ROOT / "tests/stored").glob("*/plant.model"))
@@ -38,6 +36,6 @@ def test_a_model_is_written_again_under_every_name_that_the_newest_sample_has():
 
 def test_a_line_is_written_again_under_every_name_that_the_newest_sample_has():
     model = PlantModel.from_bytes((NEWEST / "plant.model").read_bytes())
-    stored = StateFolder(NEWEST).load().lines["a"]
+    stored = StateFolder(NEWEST).load()[1].monitors["a"].state
     assert any(name.startswith("monitor state/") for name in names(stored))
-    assert names(stored) - names(LineWatch(Watching(model, Alignment()), "a", 0, stored).to_bytes()) == set()
+    assert names(stored) - names(LineMonitor(model, "a", stored).state()) == set()

@@ -34,11 +34,11 @@ def test_no_process_is_started_when_all_is_compiled(started):
 
 
 def test_precompiling_reaches_the_scan_the_diagnosis_and_the_fleet():
-    kernels = {"signatures._scan", "screen._screen_lines", "pursuit._best_onsets", "steady._advance"}
+    kernels = {"signatures._scan", "screen._screen_lines", "pursuit._best_onsets", "gate.admit_regular"}
     script = (
         "from stagewatch.pipeline.jobs.precompile import *; compile_monitor()\n"
         "from stagewatch.charts.models import signatures; from stagewatch.charts.diagnosis import pursuit\n"
-        "from stagewatch.transforms.alignment import steady; from stagewatch.charts.screening import screen\n"
+        "from stagewatch.transforms.alignment import gate; from stagewatch.charts.screening import screen\n"
         f"assert all(kernel.signatures for kernel in ({', '.join(kernels)}))"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -39,8 +39,8 @@ def test_a_brief_episode_fires_long_enough_for_alertmanager_to_tell_of_it(server
     with pytest.raises(Undelivered):
         sent(outbox, server, 1)
     server.status = 200
-    found = [sent(outbox, server, minutes) for minutes in (60, 60, 65, 66, 67)]
-    assert found == [[("medium", True)], [], [("medium", True)], [("medium", False)], []]
+    found = [sent(outbox, server, minutes) for minutes in (60, 60, 65, 66, 67, 81, 82)]
+    assert found == [[("medium", True)], [], [("medium", True)], *[[("medium", False)]] * 3, []]
 
 
 def test_a_higher_severity_replaces_the_alert_and_a_lower_one_does_not(server):
@@ -48,7 +48,7 @@ def test_a_higher_severity_replaces_the_alert_and_a_lower_one_does_not(server):
     for minutes, severity in enumerate(["low", "high", "medium"]):
         outbox.add(log.read(alarm("1", "updated", minutes, severity=severity)), NOON + minutes * MINUTE)
         found.append(sent(outbox, server, minutes))
-    assert found == [[("low", True)], [("low", False), ("high", True)], [("high", True)]]
+    assert found == [[("low", True)], [("low", False), ("high", True)], [("high", True), ("low", False)]]
 
 
 def test_no_message_shows_the_secret_in_an_address(server):

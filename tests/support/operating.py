@@ -13,7 +13,8 @@ import msgspec
 
 from stagewatch.charts.core.alarms import Alarm, ChartSignal, FaultyStage, FaultyVariable
 from stagewatch.charts.core.times import format_instant
-from stagewatch.pipeline.jobs.operating.health import now_ms
+from stagewatch.transforms.core.clock import wall_clock
+from stagewatch.transforms.core.state import JobState, OpenEpisode
 from stagewatch.transforms.core.status import Heartbeat
 from support import COMMAND
 from support.broker import wait_for
@@ -46,9 +47,17 @@ def alarm(name, event="raised", minutes=0, stage="mixer", sensor="flow", unit="t
 
 def heartbeat(seconds_ago=0, **fields):
     """It promises the next only in an hour, so that a slow test does not see it go stale."""
-    time = format_instant(now_ms() - 1000 * seconds_ago)
+    time = format_instant(wall_clock() - 1000 * seconds_ago)
     usual = {"plant": "mill", "model": "abc123", "lines": 1, "every_seconds": 3600}
     return msgspec.json.encode(Heartbeat(time=time, started=time, runner="embedded", **usual | fields))
+
+
+def publish_state(site, *records, seconds_ago=0, **fields):
+    """As a job would that holds open the episodes of these records."""
+    episodes = [OpenEpisode.after(msgspec.json.decode(record, type=Alarm), None) for record in records]
+    beat = msgspec.json.decode(heartbeat(seconds_ago, **fields), type=Heartbeat)
+    for key, value in JobState(heartbeat=beat, episodes=episodes).to_records():
+        site.broker.send(site.topics["status"], [value], key)
 
 
 def request(url, body=None, **headers):

@@ -106,12 +106,12 @@ class Site:
         self.broker, self.folder, self.state, self._jobs = broker, folder, folder / "state", []
         prefix = unique("mill")
         self.topics = {
-            name: f"{prefix}.{name}" for name in (*STAGES, "alarms", "rejects", "scores", "commands", "status")
+            name: f"{prefix}.{name}" for name in (*STAGES, "alarms", "rejects", "scores", "commands", "status", "plots")
         }
         self.group = prefix
         if create:
             broker.create(*(self.topics[stage] for stage in STAGES), partitions=partitions)
-            broker.create(*(self.topics[name] for name in ("alarms", "rejects", "commands", "status")))
+            broker.create(*(self.topics[name] for name in ("alarms", "rejects", "commands", "status", "plots")))
         self.configure(**settings)
 
     def __enter__(self):
@@ -129,6 +129,7 @@ class Site:
             "rejects_topic": self.topics["rejects"],
             "commands_topic": self.topics["commands"],
             "status_topic": self.topics["status"],
+            "plots_topic": self.topics["plots"],
             "group": self.group,
             "checkpoint_every": "300ms",
         }
@@ -171,6 +172,13 @@ class Site:
 
     def status(self, kind):
         return [record for record in self.broker.records(self.topics["status"]) if record["kind"] == kind]
+
+    def published(self):
+        """The job's latest state, or an empty dict."""
+        return ([{}, *self.status("state")])[-1]
+
+    def open_ids(self):
+        return [json.loads(line)["id"] for line in self.command("alarms", "--json").stdout.splitlines()]
 
     def command(self, name, *arguments, **options):
         return stagewatch(name, "plant.yaml", *arguments, cwd=self.folder, **options)

@@ -1,7 +1,6 @@
 """`accept`, `pause` and `promote` on the real broker, with the embedded job."""
 
 import json
-import time
 
 import pytest
 
@@ -47,9 +46,7 @@ def test_a_pause_clears_what_is_open_and_can_be_ended_early(site):
     assert (site.alarms()[-1]["reason"], len({record["id"] for record in site.alarms()})) == ("paused", 1)
 
     site.command("pause", "--for", "0s", "--wait")
-    now = int(time.time()) + 1
-    for stage, sent in site.stamped(VALUES[400:], now).items():
-        site.broker.send(site.topics[stage], sent)
+    site.send(VALUES, range(400, 600))  # whose stamps lag the clock by years
     site.settle()
     assert len({record["id"] for record in site.alarms()}) > 1
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from support import COMMAND, ROOT, stagewatch
 from support.broker import Broker, wait_for
 from support.cluster import Flink, jars, own_network  # noqa: F401
 from support.messages import GATEWAYS
+from support.published import expiry_pauses_retirement_and_rollback
 from support.secured import KEY_PASSWORD, PASSWORD, secured  # noqa: F401
 from support.steering import BIASED, a_week_of_commands, assert_backtest_agrees
 from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, Site, columns, expected, messages, model, readings
@@ -191,6 +193,19 @@ def test_commands_outlive_killed_workers_and_a_backtest_gives_the_same_records(b
         beat = site.status("heartbeat")[-1]
         assert (beat["runner"], beat["model"], beat["lines"]) == ("cluster", model(seed=5).id, 1)
     assert_backtest_agrees(site, BIASED[:-STILL_OPEN])
+
+
+def test_the_state_is_true_through_expiry_pauses_a_retired_line_and_a_rollback(broker, tmp_path):
+    site = Site(broker, tmp_path, kafka={"checkpoint_every": "1s"})
+    with ExitStack() as stack:
+        jobs = [stack.enter_context(Flink(tmp_path, *RUN))]
+
+        def restart():
+            jobs[-1].wait_for_checkpoint()
+            jobs[-1].stop()
+            jobs.append(stack.enter_context(Flink(tmp_path, *RUN)))
+
+        expiry_pauses_retirement_and_rollback(site, lambda: settled(site, jobs[-1]), restart)
 
 
 @pytest.mark.parametrize("reader", READERS)

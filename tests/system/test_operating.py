@@ -9,9 +9,13 @@ from contextlib import contextmanager
 import pytest
 import yaml
 
+from stagewatch.pipeline.jobs.notify.alertmanager import PATH, AlertmanagerOutbox
+from stagewatch.pipeline.jobs.notify.endpoint import Endpoint
+from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog, read_alarm
+from stagewatch.transforms.core.clock import wall_clock
 from support import ROOT, require, stagewatch
-from support.broker import free_port, unique
-from support.operating import Process, alarm, heartbeat, receiver, request, started
+from support.broker import free_port, unique, wait_for
+from support.operating import Process, alarm, heartbeat, publish_state, receiver, request, started
 from support.streaming import Site
 
 RULES = ROOT / "deploy" / "prometheus"
@@ -59,16 +63,21 @@ def told(webhook, label="episode"):
     return {(alert["labels"].get(label), alert["status"]) for body in list(webhook.taken) for alert in body["alerts"]}
 
 
-def test_alarms_lists_what_is_open_and_warns_of_a_silent_job(site):
+def test_alarms_lists_what_the_job_holds_open_whatever_the_records_say(site):
     update = alarm("2", "updated", 2, severity="high", sensor="\x1b[2J")
-    publish(site, alarm("1"), alarm("2"), alarm("3"), update, alarm("1", "cleared", 3), alarm("1"), b"noise")
-    done = stagewatch("alarms", "plant.yaml", "--json", cwd=site.folder)
-    assert done.stdout.encode().splitlines() == [update, alarm("3")]
-    assert "No heartbeat" in done.stderr and "1 record" in done.stderr
-    publish(site, heartbeat(open_episodes=2), topic="status")
-    done = stagewatch("alarms", "plant.yaml", cwd=site.folder)
-    assert "2 high a 2026-01-01 12:00:00 \\x1b[2J in mixer" in " ".join(done.stdout.split())
+    publish(site, alarm("1"), b"noise")
+    assert "what is open is not known" in site.command("alarms", status=2).stderr
+    publish_state(site, update, alarm("3"))
+    assert site.command("alarms", "--json").stdout.encode().splitlines() == [update, alarm("3")]
+    done = site.command("alarms")
+    assert "2 high a 2026-01-01 12:01:00 \\x1b[2J in mixer" in " ".join(done.stdout.split())
     assert "heartbeat" not in done.stderr
+
+
+def test_a_killed_job_whose_clock_was_ahead_does_not_look_alive(site):
+    publish_state(site, seconds_ago=-86_400)
+    done = site.command("alarms")
+    assert "the job may be down" in done.stderr and "What is open now is not known" in done.stdout
 
 
 def test_alarms_fails_where_there_is_no_topic_or_no_broker(site):
@@ -109,6 +118,7 @@ def test_the_console_follows_the_topics_even_when_one_is_made_anew_and_publishes
 
 def test_a_webhook_gets_each_record_in_order_through_an_outage_and_a_crash(site):
     publish(site, alarm("old"), alarm("old", "cleared", 1), alarm("open"))
+    publish_state(site, alarm("open"))
     later = [alarm("1"), alarm("bad"), alarm("1", "cleared", 2), alarm("open", "cleared", 3)]
     with receiver() as webhook:
         command = [site.folder, "notify", "plant.yaml", "--webhook", f"{webhook.url}/secret", "--state", "state"]
@@ -147,6 +157,21 @@ def test_alertmanager_tells_of_an_episode_that_came_and_went_while_it_was_down(s
             publish(site, alarm("lasting", "cleared", 5, reason="accepted"))
             notify.wait_for(lambda: ("lasting", "resolved") in told(webhook))
         notify.stop()
+
+
+def test_a_cleared_alert_ends_though_the_clock_of_notify_is_ahead_of_alertmanagers(tmp_path):
+    port, outbox, log = free_port(), AlertmanagerOutbox(), EpisodeLog("mill")
+    endpoint = Endpoint(f"http://127.0.0.1:{port}{PATH}", "--alertmanager")
+
+    def listed_after_sending():
+        outbox.send_next(endpoint, wall_clock() + 1500)
+        return alerts()
+
+    with receiver() as webhook, alertmanager(tmp_path, port, webhook) as alerts:
+        outbox.add(log.add(read_alarm(alarm("1"))), wall_clock())
+        assert listed_after_sending()
+        outbox.add(log.add(read_alarm(alarm("1", "cleared", 1))), wall_clock())
+        wait_for(lambda: not listed_after_sending(), 30)
 
 
 def test_the_rules_fire_for_a_job_that_is_down_lagging_or_blind_and_not_for_a_sound_one():

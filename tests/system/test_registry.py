@@ -64,13 +64,25 @@ def test_a_job_waits_for_the_registry_through_a_restart_and_follows_a_new_schema
         job.says("HTTP 503")
         job.stop()
         job = site.start()
-        job.says("HTTP 503")
+        job.wait_for(lambda: "HTTP 503" in job.get("/ready")[1])
+        site.command("pause", "--for", "0s", "--wait")
+        job.wait_for(lambda: "HTTP 503" in str(site.status("heartbeat")[-1]["problems"]))
         away = False
         wanted = expected(values[:-STILL_OPEN], "main")
         job.wait_for(lambda: len(site.alarms()) >= len(wanted))
         job.stop()
         assert site.alarms() == wanted != []
         assert site.rejects() == []
+
+
+def test_an_id_that_no_registry_can_hold_costs_only_its_own_message(broker, registry, tmp_path):
+    with Site(broker, tmp_path, kafka={"schema_registry": {"url": registry.url}}) as site:
+        broker.send(site.topics["mixer"], [b"\0\x80\0\0\x01x", b"\0\xff\xff\xff\xffx"])
+        site.send(values := readings(200), range(200))
+        job = site.start()
+        site.settle()
+        assert (site.alarms(), job.metric("rejects_total", kind="malformed")) == (expected(values[:-STILL_OPEN]), 2)
+        assert job.get("/health")[0] == 200
 
 
 def test_init_drafts_a_live_topic(broker, registry):

@@ -8,11 +8,7 @@ import pytest
 from kafka import KafkaProducer
 
 from stagewatch.charts.core.times import format_instant
-from stagewatch.pipeline.jobs.live.topics import connection_for
 from stagewatch.pipeline.plant_file import load_plant
-from stagewatch.transforms.kafka import internals
-from stagewatch.transforms.kafka.reader import read_between
-from stagewatch.transforms.kafka.snapshots import BrokerObserver
 from support import stagewatch
 from support.streaming import FIRST, STAGES, STILL_OPEN, Site, expected, messages, model, readings
 
@@ -178,19 +174,6 @@ def test_messages_without_keys_compressed_or_in_transactions(site, settings):
     site.start()
     site.settle()
     assert (site.alarms(), site.rejects()) == (ALARMS, [])
-
-
-def test_a_kafka_python_whose_private_parts_differ_is_read_through_its_public_ones(site, monkeypatch):
-    site.send(VALUES, range(300))
-    monkeypatch.setattr(internals, "_define_whole_batch_records", lambda: object)
-    monkeypatch.setattr(internals, "whole_batch_records", internals.whole_batch_records.__wrapped__)
-    connection, source = connection_for(load_plant(str(site.folder / "plant.yaml"))), (site.topics["mixer"], 0)
-    observer = BrokerObserver(connection, [site.topics["mixer"]])
-    batches = list(read_between(connection, observer.look(), {source: 7}, {source: 250}))
-    observer.disconnect()
-    assert internals.whole_batch_records() is None
-    sent = messages(VALUES, "mixer", range(7, 250))
-    assert [json.loads(value) for batch in batches for value in batch.values] == sent
 
 
 def test_topics_that_are_ahead_are_paused_until_the_slow_one_catches_up(site):

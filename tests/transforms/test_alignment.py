@@ -10,8 +10,10 @@ from stagewatch.charts.core.arrays import BAD
 from stagewatch.charts.core.layout import Layout, Sensor, Stage
 from stagewatch.charts.core.packing import pack, unpack
 from stagewatch.charts.core.times import Duration
-from stagewatch.transforms.alignment.aligner import Aligner, AlignerState, Clock, StepGrid
-from stagewatch.transforms.core.records import ReadingBlock
+from stagewatch.transforms.alignment.aligner import Aligner, Clock
+from stagewatch.transforms.alignment.grid import StepGrid
+from stagewatch.transforms.alignment.stored import AlignerHeader, stored_lines
+from stagewatch.transforms.core.records import ReadingTable
 from stagewatch.transforms.core.settings import Alignment
 
 EPOCH = 1_700_000_000  # seconds; the tests count from here
@@ -31,7 +33,7 @@ class Line:
 
     def __init__(self, layout=None, now=LATER):
         self.grid = StepGrid(layout or plant(), SETTINGS)
-        self.aligner = Aligner(self.grid, "line", now)
+        self.aligner = Aligner(self.grid)
         self.rows, self.rejects, self.now = {}, [], now
 
     def send(self, stage, seconds, values=None, partition=0, offsets=None, **closing):
@@ -41,9 +43,9 @@ class Line:
         times = NOW + np.round(seconds * 1000).astype(np.int64)
         offsets = np.arange(len(times)) if offsets is None else np.array(offsets)
         self.rejects += self.aligner.add(
-            ReadingBlock("line", stage, stage, partition, offsets, times, values), self.now
+            ReadingTable(["line"] * len(times), stage, stage, partition, offsets, times, values), self.now, bool
         )
-        self.collect(self.aligner.close(**closing))
+        self.collect(self.aligner.close(self.now, **closing))
 
     def both(self, seconds):
         self.send("a", seconds)
@@ -51,20 +53,21 @@ class Line:
 
     def wait(self, seconds, **clock):
         self.now += seconds * 1000
-        self.aligner.pass_over(Clock(self.now, **clock))
-        self.collect(self.aligner.close())
-        return self.aligner.fallen_silent()
+        self.aligner.mark_idle(Clock(self.now, **clock))
+        self.collect(self.aligner.close(self.now))
+        return self.aligner.fallen_silent().get("line", [])
 
     def collect(self, closed):
-        for step, row in zip(closed.steps.tolist(), closed.values.tolist(), strict=True) if closed else ():
+        for step, row in zip(closed.steps.tolist(), closed.values.tolist(), strict=True):
             second = step * self.grid.timing.period // 1000 - EPOCH
             assert second > max(self.rows, default=-math.inf)
             self.rows[second] = [None if math.isnan(value) else value for value in row]
 
     def restart(self, layout=None):
-        state, arrays = unpack(pack("test", 1, *self.aligner.state()), "test", 1, AlignerState)
+        state, arrays = unpack(pack("test", 1, *self.aligner.state()), "test", 1, AlignerHeader)
         self.grid = StepGrid(layout, SETTINGS) if layout else self.grid
-        self.aligner = Aligner.restore(self.grid, "line", self.now, state, arrays)
+        self.aligner = Aligner(self.grid)
+        self.aligner.load("line", stored_lines(state, arrays)["line"], self.now)
 
     def kinds(self):
         return [reject.kind for reject in self.rejects for _ in range(reject.count)]
@@ -281,7 +284,7 @@ def test_an_idle_line_is_flushed_and_waits_for_all_stages_when_one_returns():
 def test_an_idle_line_is_flushed_to_the_furthest_of_a_stages_partitions():
     line = Line()
     line.send("a", range(10))
-    line.send("b", range(10), horizon=NOW)
+    line.send("b", range(10), watermark=NOW)
     line.send("a", range(7), partition=1)
     line.send("a", [12])
     line.wait(60)
@@ -332,10 +335,10 @@ def test_a_stray_reading_on_another_partition_holds_nothing_up(stamp):
     assert max(line.rows) == 16
 
 
-def test_no_step_closes_beyond_the_horizon():
+def test_no_step_closes_beyond_the_watermark():
     line = Line()
     line.send("a", range(30))
-    line.send("b", range(30), horizon=NOW + 10_000)
+    line.send("b", range(30), watermark=NOW + 10_000)
     assert max(line.rows) == 7
 
 

@@ -7,7 +7,7 @@ from kafka.errors import CorruptRecordError
 from kafka.record.memory_records import MemoryRecords, MemoryRecordsBuilder
 
 from stagewatch.transforms.kafka.batches import split
-from stagewatch.transforms.kafka.internals import whole_batch_records
+from stagewatch.transforms.kafka.internals import WholeBatchRecords
 
 payloads = st.none() | st.binary(max_size=200)
 messages = st.tuples(payloads, payloads, st.integers(0, 2**45), st.booleans())
@@ -28,7 +28,7 @@ def log_of(drawn, magic=2):
 
 
 def read(data, start=0, **settings):
-    records = whole_batch_records()(start, TopicPartition("t", 0), MemoryRecords(data), **settings).take()
+    records = WholeBatchRecords(start, TopicPartition("t", 0), MemoryRecords(data), **settings).take()
     return list(zip(*split("t", 0, records, start)[2:], strict=True))
 
 

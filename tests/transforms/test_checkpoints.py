@@ -8,18 +8,20 @@ from hypothesis import strategies as st
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.packing import pack
 from stagewatch.transforms.embedded.checkpoints import CannotCheckpoint, Checkpoint, StateFolder
+from stagewatch.transforms.kafka.commands_reader import CommandState
+from stagewatch.transforms.kafka.coordinator import CoordinatorState
 from stagewatch.transforms.kafka.publisher import OutgoingRecord
+from support.engine import new_engine
 
 
 def checkpoint(offset):
     return Checkpoint(
-        model="m",
+        coordinator=CoordinatorState(commands=CommandState(1)),
         settings="s",
         topics={"t": "id"},
         offsets=[("t", 0, offset)],
         decoder=b"\x00aliases",
         outbox=[OutgoingRecord("alarms", None, b"\xff")],
-        lines={"b/ü": b"one", "a": b"two"},
     )
 
 
@@ -28,7 +30,7 @@ def folder(tmp_path):
     with StateFolder(tmp_path / "state") as opened:
         assert opened.load() is None
         for offset in range(3):
-            opened.save(checkpoint(offset))
+            opened.save(checkpoint(offset), new_engine().snapshot())
         yield opened
 
 
@@ -37,16 +39,18 @@ def files(folder):
 
 
 def test_the_newest_is_loaded_and_one_more_is_kept(folder):
-    assert folder.load() == checkpoint(2)
+    assert folder.load()[0] == checkpoint(2)
     assert len(files(folder)) == 2
 
 
 def test_a_damaged_checkpoint_never_displaces_the_last_good_one(folder, caplog):
     files(folder)[-1].write_bytes(pickle.dumps(print))
-    assert folder.load() == checkpoint(1)
+    assert folder.load()[0] == checkpoint(1)
     assert "falling back" in caplog.text
-    folder.save(checkpoint(3))
-    assert [Checkpoint.from_bytes(file.read_bytes()) for file in files(folder)] == [checkpoint(1), checkpoint(3)]
+    folder.save(checkpoint(3), new_engine().snapshot())
+    assert folder.load()[0] == checkpoint(3)
+    files(folder)[-1].unlink()
+    assert (folder.load()[0], len(files(folder))) == (checkpoint(1), 1)
 
 
 def test_a_newer_checkpoint_is_refused_and_not_passed_over(folder):
@@ -58,8 +62,8 @@ def test_a_newer_checkpoint_is_refused_and_not_passed_over(folder):
 def test_a_full_disk_harms_no_checkpoint(folder):
     (folder.path / "partial").symlink_to("/dev/full")
     with pytest.raises(CannotCheckpoint, match="No space left on device"):
-        folder.save(checkpoint(3))
-    assert folder.load() == checkpoint(2)
+        folder.save(checkpoint(3), new_engine().snapshot())
+    assert folder.load()[0] == checkpoint(2)
 
 
 def test_a_file_in_the_folders_place_is_refused(tmp_path):
@@ -68,8 +72,11 @@ def test_a_file_in_the_folders_place_is_refused(tmp_path):
         pass
 
 
-@given(st.integers(0, 300), st.binary(max_size=4), st.integers(0, 4))
-def test_no_damage_goes_unnoticed(place, inserted, removed):
-    sound = checkpoint(7).to_bytes()
+@given(st.integers(0, 600), st.binary(max_size=4), st.integers(0, 4))
+def test_no_damage_goes_unnoticed(tmp_path_factory, place, inserted, removed):
+    folder = StateFolder(tmp_path_factory.mktemp("state"))
+    folder.save(checkpoint(7), new_engine().snapshot())
+    sound = (file := files(folder)[0]).read_bytes()
+    file.write_bytes(sound[:place] + inserted + sound[place + removed :])
     with contextlib.suppress(InputError):
-        assert Checkpoint.from_bytes(sound[:place] + inserted + sound[place + removed :]) == checkpoint(7)
+        assert folder.load()[0] == checkpoint(7)

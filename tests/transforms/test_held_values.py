@@ -8,8 +8,10 @@ import pytest
 from stagewatch.charts.core.arrays import BAD
 from stagewatch.charts.core.layout import Layout, Sensor, Stage
 from stagewatch.charts.core.packing import pack, unpack
-from stagewatch.transforms.alignment.aligner import Aligner, AlignerState, StepGrid
-from stagewatch.transforms.core.records import ReadingBlock
+from stagewatch.transforms.alignment.aligner import Aligner
+from stagewatch.transforms.alignment.grid import StepGrid
+from stagewatch.transforms.alignment.stored import AlignerHeader, stored_lines
+from stagewatch.transforms.core.records import ReadingTable
 from stagewatch.transforms.core.settings import Alignment
 
 NOW, DAY = 1_700_000_000_000, 86_400
@@ -23,18 +25,19 @@ def flow(start, end):
 
 def aligned(readings):
     """({second: what `set` was given}, the seconds with a flow, the kinds of reject). It restarts often."""
-    aligner, blocks, rejects = Aligner(GRID, "x", NOW), [], []
+    aligner, blocks, rejects = Aligner(GRID), [], []
     for offset, (second, name, value) in enumerate(readings):
         row = np.array([[value if sensor.name == name else math.nan for sensor in SENSORS]], float)
         rejects += aligner.add(
-            ReadingBlock("x", "s", "t", 0, np.array([offset]), np.array([NOW + 1000 * second]), row), NOW
+            ReadingTable(["x"], "s", "t", 0, np.array([offset]), np.array([NOW + 1000 * second]), row), NOW, bool
         )
-        blocks.append(aligner.close())
-        aligner = Aligner.restore(GRID, "x", NOW, *unpack(pack("test", 1, *aligner.state()), "test", 1, AlignerState))
-    last, more = aligner.finish(NOW)
+        blocks.append(aligner.close(NOW))
+        stored = stored_lines(*unpack(pack("test", 1, *aligner.state()), "test", 1, AlignerHeader))
+        (aligner := Aligner(GRID)).load("x", stored["x"], NOW)
+    more, last = aligner.finish(NOW), aligner.close(NOW)
     rows = {
         step - NOW // 1000: row
-        for block in filter(None, [*blocks, last])
+        for block in [*blocks, last]
         for step, row in zip(block.steps.tolist(), block.values.tolist(), strict=True)
     }
     given = {second: row[1] for second, row in rows.items() if not math.isnan(row[1])}

@@ -12,14 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stagewatch.charts.core.arrays import Steps
-from stagewatch.transforms.core.settings import Alignment
-from stagewatch.transforms.embedded.runner import run_embedded
-from stagewatch.transforms.graph.elements import Block
+from stagewatch.charts.core.errors import InputError
+from stagewatch.transforms.embedded.runner import call_embedded, run_embedded
+from stagewatch.transforms.engine.engine import Engine
+from stagewatch.transforms.engine.inputs import ReadingBatch
+from stagewatch.transforms.engine.snapshot import read_snapshots
+from stagewatch.transforms.graph.elements import Block, TakeSnapshot
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
-from stagewatch.transforms.line.inputs import Addressed, Barrier
-from stagewatch.transforms.line.watch import LineWatch
-from stagewatch.transforms.line.watching import Watching
-from support.streaming import FIRST, STAGES, STILL_OPEN, block, expected, model, readings
+from support.engine import new_engine, restarted, send
+from support.streaming import FIRST, STAGES, STILL_OPEN, block, expected, model, readings, table
 
 VALUES = readings(600)
 
@@ -63,38 +64,47 @@ def test_an_archive_and_a_stream_give_the_same_alarms_on_each_line():
 
 
 def test_state_is_not_encoded_between_blocks(monkeypatch):
-    calls, encode = [], LineWatch.to_bytes
-    monkeypatch.setattr(LineWatch, "to_bytes", lambda self: calls.append(1) or encode(self))
+    calls, encode = [], Engine.to_bytes
+    monkeypatch.setattr(Engine, "to_bytes", lambda self: calls.append(1) or encode(self))
     monitored(steps(range(start, start + 10)) for start in range(0, 600, 10))
     assert len(calls) == 1
 
 
 def test_beam_does_not_weigh_each_lines_state(monkeypatch):
-    weighed = []
-    monkeypatch.setattr(statecache, "get_deep_size", lambda value: weighed.append(value) or 1)
+    weights, weigh = [], statecache.get_deep_size
+    monkeypatch.setattr(statecache, "get_deep_size", lambda value: weights.append(weigh(value)) or 1)
     assert len(monitored(steps(range(10), line) for line in "abc")["scores"]) == 3
-    assert not weighed
+    assert max(weights, default=0) < 1000
 
 
-def test_a_barrier_gives_the_state_that_another_run_goes_on_from():
-    start = block(VALUES, "mixer", range(400)), block(VALUES, "dryer", range(320))
-    first = monitored([*start, Addressed("a", Barrier())])
-    rest = block(VALUES, "mixer", range(400, 600)), block(VALUES, "dryer", range(320, 600))
-    second = monitored([Addressed("a", *first["control"]), *rest])
-    assert as_json(first["alarms"] + second["alarms"]) == expected(VALUES[:-STILL_OPEN])
+def test_a_call_returns_the_snapshot_that_another_run_goes_on_from():
+    found = []
+
+    def first():
+        found.append(
+            (yield ReadingBatch([table(block(VALUES, "mixer", range(400))), table(block(VALUES, "dryer", range(320)))]))
+        )
+        found.append((yield TakeSnapshot(whole=True)))
+
+    def second():
+        yield read_snapshots([found.pop().to_bytes()])
+        rest = block(VALUES, "mixer", range(400, 600)), block(VALUES, "dryer", range(320, 600))
+        found.append((yield ReadingBatch(list(map(table, rest)))))
+
+    for caller in (first, second):
+        call_embedded(caller(), MonitorPlant(model()))
+    assert as_json(found[0].alarms + found[1].alarms) == expected(VALUES[:-STILL_OPEN], category=None)
 
 
 @settings(max_examples=20)
 @given(st.lists(st.tuples(st.sampled_from(list(STAGES)), st.integers(1, 90), st.booleans()), max_size=40))
 def test_no_interleaving_cut_or_restart_changes_an_alarm(moves):
-    watching, sent, alarms = Watching(model(), Alignment()), dict.fromkeys(STAGES, 0), []
-    watch = LineWatch(watching, "a", 0)
+    engine, sent, alarms = new_engine(), dict.fromkeys(STAGES, 0), []
     for stage, count, restart in [*moves, *((stage, 600, False) for stage in STAGES)]:
         if rows := range(sent[stage], min(600, sent[stage] + count)):
-            alarms += [each for each in watch.receive([block(VALUES, stage, rows)], 0) if hasattr(each, "event")]
+            alarms += send(engine, rows, {"a": VALUES}, stages=[stage]).alarms
             sent[stage] = rows.stop
-        if restart:
-            watch = LineWatch(watching, "a", 0, watch.to_bytes())
+        engine = restarted(engine) if restart else engine
     assert as_json(alarms) == expected(VALUES[:-STILL_OPEN], category=None)
 
 
@@ -130,3 +140,8 @@ def test_errors_of_the_source_and_the_sinks_come_out_as_themselves():
         with pytest.raises(OSError, match="No space") as caught:
             run_embedded(source, MonitorPlant(model()), scores=sink)
         assert caught.value is error
+
+
+def test_bad_input_to_the_monitor_comes_out_in_its_own_words():
+    with pytest.raises(InputError, match=r"which is closed$"):
+        monitored([steps(range(9)), steps(range(9))])

@@ -11,8 +11,8 @@ import pytest
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.monitor.line import LineMonitor
 from stagewatch.pipeline.jobs.backtest.cluster import _load, _store
+from stagewatch.transforms.engine.outputs import LineScores
 from stagewatch.transforms.graph import arguments
-from stagewatch.transforms.line.outputs import LineScores
 from support.streaming import FIRST, large_model, model, readings
 
 

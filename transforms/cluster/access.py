@@ -57,5 +57,4 @@ def connection_of(access: Access) -> Connection:
 @cache
 def publisher_of(access: Access, topic: str) -> SidePublisher:
     """One for all of a worker's threads."""
-    connection = connection_of(access)
-    return SidePublisher(connection, topic, optional=topic == connection.status_topic)
+    return SidePublisher(connection_of(access), topic)

@@ -19,6 +19,12 @@ _MAIN = "org.apache.beam.sdk.expansion.service.ExpansionService"
 _FLINK_READ = "--experiments=use_deprecated_read"  # KafkaIO's default, splittable read emits nothing on Flink
 
 
+def java_on_loopback(jars: str | Path, *options: str) -> list[str]:
+    """The command that runs the main class which follows it, such that no other host can reach its ports."""
+    launcher = Path(__file__).with_name("OnLoopback.java")
+    return ["java", *options, "--add-opens=java.base/java.net=ALL-UNNAMED", "-cp", f"{jars}/*", str(launcher)]
+
+
 @contextmanager
 def expansion_service(options: PipelineOptions) -> Iterator[Any]:
     """The running service that the options name, one started from `--kafka_jars`, or else the jar that Beam fetches."""
@@ -27,7 +33,7 @@ def expansion_service(options: PipelineOptions) -> Iterator[Any]:
         yield ours.kafka_expansion_service
         return
     if not shutil.which("java"):
-        raise InputError("KafkaIO needs Java 17 or newer on this machine, or a --kafka_expansion_service")
+        raise InputError("KafkaIO needs a JDK of version 17 or newer on this machine, or a --kafka_expansion_service")
     arguments = [_FLINK_READ] if is_flink(options) else []
     if not ours.kafka_jars:
         with default_io_expansion_service(arguments) as service:
@@ -39,7 +45,7 @@ def expansion_service(options: PipelineOptions) -> Iterator[Any]:
         raise InputError(f"--kafka_jars: {ours.kafka_jars} holds no beam-sdks-java-io-kafka jar")
     if is_flink(options):  # KafkaIO runs in Flink's own JVM, which has these jars; the list to stage may not be empty
         arguments += ["--defaultEnvironmentType=EMBEDDED", f"--filesToStage={kafka_io[0]}"]
-    command = ["java", "-XX:TieredStopAtLevel=1", "-cp", jars[0].with_name("*"), _MAIN, "{{PORT}}", *arguments]
+    command = [*java_on_loopback(jars[0].parent, "-XX:TieredStopAtLevel=1"), _MAIN, "{{PORT}}", *arguments]
     logging.getLogger(SubprocessServer.__module__).setLevel(logging.ERROR)  # it warns of every start and stop
     with SubprocessServer(ExpansionAndArtifactRetrievalStub, command) as service:
         yield service

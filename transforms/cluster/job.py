@@ -16,6 +16,7 @@ from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.cluster.access import Access
+from stagewatch.transforms.cluster.coordination import Coordinate, PublishState
 from stagewatch.transforms.cluster.cursor import Decoding, Progress
 from stagewatch.transforms.cluster.expansion import expansion_service
 from stagewatch.transforms.cluster.java_client import client_properties
@@ -25,23 +26,24 @@ from stagewatch.transforms.cluster.options import (
     cluster_pipeline,
     is_dataflow,
     is_flink,
+    reads_in_python,
 )
-from stagewatch.transforms.cluster.overseer import Overseer, Status
-from stagewatch.transforms.cluster.oversight import Duties
 from stagewatch.transforms.cluster.partitions import DecodeRecords
 from stagewatch.transforms.cluster.side_records import KeyedRecord, RejectRecords, ScoreRecords
+from stagewatch.transforms.cluster.turns import ClusterSettings
 from stagewatch.transforms.core.settings import Alignment
 from stagewatch.transforms.graph.elements import Block
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 from stagewatch.transforms.kafka import clients
 from stagewatch.transforms.kafka.connection import Connection
+from stagewatch.transforms.kafka.decoding import DecodingSettings
 from stagewatch.transforms.kafka.group import Claim, Lease
-from stagewatch.transforms.kafka.registry import always, registry_for
+from stagewatch.transforms.kafka.registry import registry_for
 from stagewatch.transforms.kafka.snapshots import BrokerObserver
 from stagewatch.transforms.messages.settings import Feed
 
 _PATIENCE_MS = 10_000  # for a batch that was overtaken, on a runner that does not keep a partition's order
-_TICK_MS = 60_000  # only the first is needed, since the overseer then keeps its own timer
+_TICK_MS = 60_000  # only the first is needed, since the coordinator then keeps its own timer
 
 _STEP_IDS = {
     "Plant/Monitor/ParDo(_MonitorWithTimer)": "ref_AppliedPTransform_Plant-Monitor-ParDo-_MonitorWithTimer-_9",
@@ -62,7 +64,9 @@ def run_on_cluster(
     check_model_size(model, pipeline.options)
     claim = Claim.new(connection, f"on a cluster, submitted from {socket.gethostname()}")
     _build(pipeline, model, feeds, alignment, connection, claim)
-    if not is_dataflow(pipeline.options):  # where an update replaces a job that is still running
+    # Dataflow's update replaces a job that still runs. And Flink's entry point, which needs --detached, runs this again
+    # when its JobManager fails over, beside the job that it has recovered.
+    if not is_dataflow(pipeline.options) and not pipeline.options.view_as(ClusterOptions).detached:
         _refuse_a_second_job(connection, feeds, claim)
     result = pipeline.run()
     if is_dataflow(pipeline.options):
@@ -104,12 +108,16 @@ def _build(
         "allow.auto.create.topics": "false",
     }
     producer = client | {"acks": "all", "enable.idempotence": "true"}
-    registry, access = registry_for(connection, always, secrets_in_graph), Access.of(connection, secrets_in_graph)
+    registry, access = (
+        registry_for(connection, carry_password=secrets_in_graph),
+        Access.of(connection, secrets_in_graph),
+    )
     groups = options.view_as(ClusterOptions).line_groups
-    decoding = Decoding(model.layout, tuple(feeds), alignment.max_lines, registry, groups)
+    messages = DecodingSettings(model.layout, tuple(feeds), registry, alignment.silence_ms(model.layout.period_ms))
+    decoding = Decoding(messages, alignment.max_lines, groups)
     decode = DecodeRecords(decoding, 0 if is_flink(options) else _PATIENCE_MS, access)
-    in_python = options.view_as(ClusterOptions).kafka_reader == "python"
-    duties = Duties(model, decoding, access, claim, alignment.silence_ms(model.layout.period_ms), in_python)
+    in_python = reads_in_python(options)
+    settings = ClusterSettings(model, decoding, access, claim, in_python)
     topics = sorted({feed.topic for feed in feeds})
 
     with expansion_service(options) as service:
@@ -118,10 +126,10 @@ def _build(
             records | f"Write{name}" >> WriteToKafka(producer, topic, expansion_service=service)
 
         if in_python:
-            blocks, status = _oversee(_endless_start(pipeline), duties)
+            blocks, status = _coordinate(_endless_start(pipeline), settings)
         else:
             read = ReadFromKafka(consumer, topics, with_metadata=True, expansion_service=service)
-            blocks, status = _overseen(pipeline | "Read" >> read | "Messages" >> decode, duties)
+            blocks, status = _coordinated(pipeline | "Read" >> read | "Messages" >> decode, settings)
         monitored = blocks | "Plant" >> MonitorPlant(model, alignment)
         _fix_timer_ids(pipeline)
         write("Alarms", monitored.alarms | "EncodeAlarms" >> beam.Map(_alarm_record), connection.alarms_topic)
@@ -130,14 +138,14 @@ def _build(
         if topic := connection.scores_topic:
             write("Scores", monitored.scores | "EncodeScores" >> beam.ParDo(ScoreRecords(access, topic, model)), topic)
         news = (status, monitored.control) | "AllStatus" >> beam.Flatten()
-        news | "KeyStatus" >> _under_one_key() | "Status" >> beam.ParDo(Status(access))
+        news | "KeyStatus" >> _under_one_key() | "Status" >> beam.ParDo(PublishState(access))
 
 
-def _overseen(decoded: beam.PCollection, duties: Duties) -> tuple[beam.PCollection, beam.PCollection]:
-    """The input of the lines, with what the overseer adds to it; and the overseer's status."""
+def _coordinated(decoded: beam.PCollection, settings: ClusterSettings) -> tuple[beam.PCollection, beam.PCollection]:
+    """The input of the lines, with what the coordinator adds to it; and the coordinator's status."""
     parts = decoded | "SplitProgress" >> beam.FlatMap(_split_progress).with_outputs("progress", main="blocks")
     parts.blocks.element_type = parts.progress.element_type = Block
-    inputs, status = _oversee((parts.progress, _start(decoded.pipeline)) | "AllProgress" >> beam.Flatten(), duties)
+    inputs, status = _coordinate((parts.progress, _start(decoded.pipeline)) | "AllProgress" >> beam.Flatten(), settings)
     return (parts.blocks, inputs) | "AllInputs" >> beam.Flatten(), status
 
 
@@ -153,11 +161,11 @@ def _endless_start(pipeline: beam.Pipeline) -> beam.PCollection:
     return ticks | "Wake" >> beam.Map(_nothing).with_output_types(Block)
 
 
-def _oversee(news: beam.PCollection, duties: Duties) -> tuple[beam.PCollection, beam.PCollection]:
+def _coordinate(news: beam.PCollection, settings: ClusterSettings) -> tuple[beam.PCollection, beam.PCollection]:
     keyed = news | "KeyProgress" >> _under_one_key()
-    overseen = keyed | "Overseer" >> beam.ParDo(Overseer(duties)).with_outputs("status", main="inputs")
-    overseen.inputs.element_type = overseen.status.element_type = Block
-    return overseen.inputs, overseen.status
+    coordinated = keyed | "Overseer" >> beam.ParDo(Coordinate(settings)).with_outputs("status", main="inputs")
+    coordinated.inputs.element_type = coordinated.status.element_type = Block
+    return coordinated.inputs, coordinated.status
 
 
 def _fix_timer_ids(pipeline: beam.Pipeline) -> None:
@@ -173,7 +181,7 @@ def _fix_timer_ids(pipeline: beam.Pipeline) -> None:
 
 
 def _refuse_a_second_job(connection: Connection, feeds: Sequence[Feed], claim: Claim) -> None:
-    """Before any alarm is raised twice. If this machine cannot reach Kafka, the overseer finds out later."""
+    """Before any alarm is raised twice. If this machine cannot reach Kafka, the coordinator finds out later."""
     observer = BrokerObserver(connection, sorted({feed.topic for feed in feeds}))
     with suppress(clients.Unreachable, KafkaError), closing(clients.admin(connection)) as admin:
         lease, snapshot = Lease(connection, claim), observer.look()

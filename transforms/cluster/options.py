@@ -36,14 +36,13 @@ class ClusterOptions(PipelineOptions):
         parser.add_argument(
             "--line_groups",
             type=int,
-            default=0,
-            help="Keep the lines in this many groups, which costs far less than one by one. The job's state fixes it.",
+            default=8,
+            help="Keep the lines in this many groups; 0 keeps each by itself, for far more. The job's state fixes it.",
         )
         parser.add_argument(
             "--kafka_reader",
             choices=["kafkaio", "python"],
-            default="kafkaio",
-            help="On Flink, one Python worker can read every partition, for far less. The job's state fixes it.",
+            help="Who reads the partitions. On Flink it is python, which costs far less. The job's state fixes it.",
         )
         parser.add_argument("--detached", action="store_true", help="End once the job is submitted.")
         # Flink's own, which Beam's Python half passes on, but only after warning that it does not know them.
@@ -59,6 +58,10 @@ def is_dataflow(options: PipelineOptions) -> bool:
 def is_flink(options: PipelineOptions) -> bool:
     """A job server behind PortableRunner is taken to be Flink's."""
     return any(name in str(options.view_as(StandardOptions).runner).lower() for name in ("flink", "portable"))
+
+
+def reads_in_python(options: PipelineOptions) -> bool:
+    return is_flink(options) and options.view_as(ClusterOptions).kafka_reader != "kafkaio"
 
 
 def cluster_pipeline(beam_args: Sequence[str], checkpoint_ms: int | None = None) -> beam.Pipeline:

@@ -1,5 +1,6 @@
 """From KafkaIO's single records to each line's numbered blocks, with every partition in order of offset."""
 
+import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
@@ -103,7 +104,7 @@ class _Decode(beam.DoFn):
 
     def setup(self) -> None:
         self._decoder = CursorDecoder(self._decoding)
-        topics = sorted({feed.topic for feed in self._decoding.feeds})
+        topics = sorted({feed.topic for feed in self._decoding.messages.feeds})
         self._skips = Skips(connection_of(self._access), topics) if self._access else None
 
     def teardown(self) -> None:
@@ -171,11 +172,15 @@ class _Decode(beam.DoFn):
                 yield each
                 continue
             cursor.offset = max(cursor.offset or 0, each.offsets[-1] + 1)
-            yield from self._decoder.decode(cursor, [each], f"{batch.topic}/{batch.partition}")
+            self._decoder.begin(cursor)
+            while self._decoder.live.blocked or not self._decoder.live.take(each):
+                time.sleep(0.2)  # for the schema registry; the coordinator is another step, and goes on
+            blocks = self._decoder.finish(cursor, f"{batch.topic}/{batch.partition}")
+            yield from blocks.items
             if self._access:
-                yield Progress(each.topic, each.partition, each.offsets[-1] + 1, cursor.new_keys())
-            self._messages.inc(len(each.offsets))
-            self._skipped.inc(self._decoder.skipped)
+                yield Progress(each.topic, each.partition, each.offsets[-1] + 1, cursor.new_keys(), *blocks[1:])
+            self._messages.inc(blocks.messages)
+            self._skipped.inc(sum(blocks.skipped.values()))
 
 
 def _instant(milliseconds: int) -> Timestamp:

@@ -11,8 +11,8 @@ from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.cluster.access import Access, connection_of, publisher_of
 from stagewatch.transforms.core.records import Reject
 from stagewatch.transforms.core.runs import RejectRuns
+from stagewatch.transforms.engine.scores import keyed_score_records
 from stagewatch.transforms.kafka.publisher import OutgoingRecord
-from stagewatch.transforms.line.scores import keyed_score_records
 
 KeyedRecord = tuple[bytes, bytes]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from kafka.errors import KafkaError
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.transforms.alignment.stream import Source
+from stagewatch.transforms.alignment.grid import Source
 from stagewatch.transforms.core.records import MessageBatch, Reject
 from stagewatch.transforms.kafka import clients
 from stagewatch.transforms.kafka.connection import Connection

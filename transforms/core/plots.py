@@ -36,7 +36,7 @@ class PlotArrays(NamedTuple):
 _TYPES = ("<i8", "<f8", "<f8", "<f4", "|b1", "<i4")  # of the `PlotArrays` in a record
 
 
-class Readings(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_field="kind"):
+class PlotRecord(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_field="kind"):
     """Some steps of a line. Records may overlap and repeat.
 
     episode: set where these are the steps around a record of that episode, with only the sensors that it names.
@@ -52,7 +52,7 @@ class Readings(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_fi
     moved: tuple[float | None, ...] = ()
     data: tuple[bytes, ...] = ()
 
-    def holding(self, arrays: PlotArrays) -> Iterator["Readings"]:
+    def holding(self, arrays: PlotArrays) -> Iterator["PlotRecord"]:
         """This record with these steps, as several if one would be too large."""
         most = max(_MOST_CELLS // len(self.sensors), 1)
         for start in range(0, len(arrays.times), most):
@@ -73,10 +73,10 @@ class Readings(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_fi
         return f"readings/{self.episode}/{self.data[0][:8].hex()}".encode()
 
 
-def read_readings(value: bytes | None) -> Readings | None:
+def read_readings(value: bytes | None) -> PlotRecord | None:
     """None for a record that is something else."""
     try:
-        readings = msgspec.json.decode(value or b"", type=Readings)
+        readings = msgspec.json.decode(value or b"", type=PlotRecord)
         readings.arrays()
     except (ValueError, RecursionError):
         return None

@@ -55,6 +55,10 @@ class ReadingTable(NamedTuple):
     times: Ints
     values: Floats
 
+    @classmethod
+    def of(cls, block: ReadingBlock) -> "ReadingTable":
+        return cls([block.line] * len(block.times), *block[1:])
+
     def only(self, chosen: Flags) -> "ReadingTable":
         lines = list(compress(self.lines, chosen.tolist()))
         return self._replace(

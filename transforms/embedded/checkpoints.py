@@ -7,7 +7,6 @@ import re
 import secrets
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +15,17 @@ import msgspec
 import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays
-from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.packing import nest, packed_parts, unnest, unpack
+from stagewatch.charts.core.errors import InputError, NewerFormat
+from stagewatch.charts.core.packing import packed_parts, unpack
 from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.transforms.embedded.old_checkpoints import read_old_checkpoints
+from stagewatch.transforms.engine.snapshot import Snapshot, StoredEngine, read_snapshots
 from stagewatch.transforms.graph.arguments import read_model
+from stagewatch.transforms.kafka.coordinator import CoordinatorState
 from stagewatch.transforms.kafka.publisher import OutgoingRecord
-from stagewatch.transforms.kafka.steering import CommandState
-from stagewatch.transforms.line.journal import SteadyUpdates
 
 log = logging.getLogger(__name__)
-_FORMAT = ("checkpoint", 2)  # version 1 had no `updates`
+_FORMAT = ("checkpoint", 3)
 _NAME = re.compile(r"checkpoint-(\d+)")
 
 
@@ -33,67 +33,28 @@ class CannotCheckpoint(Exception):
     """The disk is full or failing. The last checkpoint is unharmed."""
 
 
-class Checkpoint(msgspec.Struct, kw_only=True):
-    """All that a job needs in order to go on.
+class _Position(msgspec.Struct, kw_only=True):
+    """What every version has had.
 
     settings: a digest of the plant file's settings for reading and aligning, by which an edit is noticed.
     topics: each topic's id, by which one that was made anew is noticed.
     offsets: topic, partition and the offset of the next message.
     outbox: records that follow from this state, and may not have been published.
-    lines: whole states. updates, steady: what has happened since those, or else since the checkpoint before.
-    depth: how many earlier checkpoints it takes to find every line's whole state.
-    promoted_over: the model that the job was started with, if `model` was promoted in its place.
+    depth: how many earlier checkpoints its engine's snapshot builds on.
     """
 
-    model: str
     settings: str
     topics: dict[str, str] = {}
     offsets: list[tuple[str, int, int]] = []
     decoder: bytes = b""
     outbox: list[OutgoingRecord] = []
-    lines: dict[str, bytes] = {}
-    updates: dict[str, list[bytes]] = {}
-    steady: SteadyUpdates | None = None
     depth: int = 0
-    promoted_over: str | None = None
-    commands: CommandState | None = None
 
-    def to_bytes(self) -> bytes:
-        return b"".join(self.parts())
 
-    def parts(self) -> list[Any]:
-        """The file's contents, as buffers."""
-        updates = {line: [b""] * len(own) for line, own in self.updates.items()}
-        header = msgspec.structs.replace(self, lines=dict.fromkeys(self.lines, b""), updates=updates)
-        states = enumerate(chain(self.lines.values(), *self.updates.values()))
-        arrays: Arrays = {str(number): np.frombuffer(state, np.uint8) for number, state in states}
-        if self.steady:
-            header.steady = msgspec.structs.replace(self.steady, parts={})
-            arrays |= nest("steady", self.steady.arrays())
-        return packed_parts(*_FORMAT, header, arrays)
+class Checkpoint(_Position, kw_only=True):
+    """All that a job needs in order to go on, besides its engine's snapshot."""
 
-    @classmethod
-    def from_bytes(cls, data: bytes) -> "Checkpoint":
-        """`steady` is shared out among the `updates`."""
-        self, arrays = unpack(data, *_FORMAT, cls)
-        steady = unnest("steady", arrays)
-        if len(arrays) - len(steady) != len(self.lines) + sum(map(len, self.updates.values())):
-            raise InputError("the checkpoint is damaged: its lines and their states do not match")
-        parts = (state.tobytes() for state in arrays.values())
-        self.lines = {line: next(parts) for line in self.lines}
-        self.updates = {line: [next(parts) for _ in own] for line, own in self.updates.items()}
-        for line, update in self.steady.by_line(steady) if self.steady else ():
-            if line in self.updates:
-                self.updates[line].append(update)
-        self.steady = None
-        return self
-
-    def build_on(self, earlier: "Checkpoint") -> None:
-        """Take in what the next checkpoint back has of the lines whose whole state is still missing."""
-        for line in self.updates.keys() - self.lines.keys():
-            self.updates[line][:0] = earlier.updates.get(line, ())
-            if line in earlier.lines:
-                self.lines[line] = earlier.lines[line]
+    coordinator: CoordinatorState
 
 
 class StateFolder:
@@ -119,31 +80,32 @@ class StateFolder:
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
-    def load(self) -> Checkpoint | None:
+    def load(self) -> tuple[Checkpoint, StoredEngine] | None:
         """The newest sound checkpoint; None only if there is no checkpoint at all."""
         problems: list[str] = []
         for number, file in reversed(self._files().items()):
             try:
-                checkpoint = self._read(number)
+                checkpoint, engine = self._read(number)
             except OSError as error:
                 problems.append(f"{file}: {error.strerror}")
-            except InputError as error:
-                if "format version" in str(error):  # sound but newer: falling back would undo a later release's work
-                    raise InputError(f"{file}: {error}") from None
+            except NewerFormat as error:  # falling back would undo a later release's work
+                raise InputError(f"{file}: {error}") from None
+            except (InputError, msgspec.ValidationError) as error:
                 problems.append(f"{file}: {error}")
             else:
                 for problem in problems:
                     log.warning("%s; falling back to the last good checkpoint, %s", problem, file.name)
                 self._good = self._needed(number, checkpoint)
-                return checkpoint
+                return checkpoint, engine
         if problems:
             advice = "Restore the folder from a backup, or move it away to start afresh"
             raise InputError(f"no checkpoint can be used: {'; '.join(problems[:3])}. {advice}")
         return None
 
-    def save(self, checkpoint: Checkpoint) -> int:
+    def save(self, checkpoint: Checkpoint, snapshot: Snapshot) -> int:
         """Returns the file's size."""
-        parts, files = checkpoint.parts(), self._files()
+        checkpoint, files = msgspec.structs.replace(checkpoint, depth=snapshot.entry.depth), self._files()
+        parts = packed_parts(*_FORMAT, checkpoint, {"engine": np.frombuffer(snapshot.to_bytes(), np.uint8)})
         number = max(files, default=0) + 1
         needed = self._needed(number, checkpoint)
         size = self._write(
@@ -152,7 +114,7 @@ class StateFolder:
         self._good = needed
         return size
 
-    def keep_model(self, model: PlantModel, before: str) -> None:
+    def keep_model(self, model: PlantModel, before: str | None) -> None:
         """Store a promoted model. The one `before` it stays, for the checkpoint that is kept to fall back on."""
         kept = {self.path / f"model-{name}" for name in (model.id, before)}
         others = set(self.path.glob("model-*")) - kept
@@ -171,19 +133,22 @@ class StateFolder:
     def _file(self, number: int) -> Path:
         return self.path / f"checkpoint-{number:010d}"
 
-    def _needed(self, number: int, checkpoint: Checkpoint) -> set[Path]:
+    def _needed(self, number: int, checkpoint: _Position) -> set[Path]:
         return {self._file(number - back) for back in range(checkpoint.depth + 1)}
 
-    def _read(self, number: int) -> Checkpoint:
-        checkpoint = Checkpoint.from_bytes(self._file(number).read_bytes())
-        for file in sorted(self._needed(number, checkpoint), reverse=True)[1:]:
+    def _read(self, number: int) -> tuple[Checkpoint, StoredEngine]:
+        files = [_unpacked(self._file(number))]
+        position = msgspec.json.decode(files[0][0], type=_Position)
+        for file in sorted(self._needed(number, position), reverse=True)[1:]:
             try:
-                checkpoint.build_on(Checkpoint.from_bytes(file.read_bytes()))
+                files.append(_unpacked(file))
             except (OSError, InputError) as error:
                 raise InputError(f"it builds on {file.name}: {getattr(error, 'strerror', error)}") from None
-        if checkpoint.updates.keys() - checkpoint.lines.keys():
-            raise InputError("the checkpoints that it builds on lack some of its lines")
-        return checkpoint
+        if "engine" not in files[0][1]:
+            coordinator, engine = read_old_checkpoints(files)
+            return Checkpoint(coordinator=coordinator, **msgspec.structs.asdict(position)), engine
+        engine = read_snapshots([arrays["engine"].tobytes() for _, arrays in reversed(files)])
+        return msgspec.json.decode(files[0][0], type=Checkpoint), engine
 
     def _write(self, target: Path, parts: list[Any], what: str, replaces: Iterable[Path | None] = ()) -> int:
         partial, size = self.path / "partial", sum(memoryview(part).nbytes for part in parts)
@@ -218,17 +183,31 @@ class StateFolder:
                 os.close(folder)
 
 
+def _unpacked(file: Path) -> tuple[msgspec.Raw, Arrays]:
+    return unpack(file.read_bytes(), *_FORMAT, msgspec.Raw)
+
+
 class CheckpointWriter:
     """Writes one checkpoint at a time, on a thread of its own. `wait` and `is_done` raise what that failed with."""
 
     def __init__(self, folder: StateFolder) -> None:
         self._folder, self._thread = folder, ThreadPoolExecutor(1, "checkpoint")
         self._writing: Future[int] | None = None
+        self._stored_model: str | None = None  # the one in force at the last checkpoint
         self.size = 0
 
-    def start(self, checkpoint: Checkpoint) -> None:
+    def start(self, checkpoint: Checkpoint, snapshot: Snapshot) -> None:
         self.wait()
-        self._writing = self._thread.submit(self._folder.save, checkpoint)
+        self._writing = self._thread.submit(self._folder.save, checkpoint, snapshot)
+        self._stored_model = models.in_force if (models := checkpoint.coordinator.models) else None
+
+    def keep_model(self, model: PlantModel) -> None:
+        self.wait()
+        self._folder.keep_model(model, before=self._stored_model)
+
+    def model(self, model_id: str) -> PlantModel:
+        self._stored_model = model_id
+        return self._folder.model(model_id)
 
     def is_done(self) -> bool:
         if self._writing and self._writing.done():

@@ -4,18 +4,18 @@ When the iterable's `yield` returns, the functions have had all that the element
 input may be endless, and the source can tell what is safe to checkpoint.
 """
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.transforms.graph.elements import Block
+from stagewatch.transforms.graph.elements import Block, Call
 
 Sink = Callable[[Any], object]
 
@@ -36,8 +36,6 @@ def run_embedded(source: Iterable[Any], transform: beam.PTransform, **sinks: Sin
     """Pass each element of `source` through `transform`, and call each sink with the elements of its output."""
     number = next(_numbers)
     ends = _running[number] = _Ends(source, sinks)
-    # One bundle has no use for Beam's state cache, which takes 20 ms a line to weigh its entries and has no option.
-    cache_size, worker_handlers.STATE_CACHE_SIZE_MB = worker_handlers.STATE_CACHE_SIZE_MB, 0
     try:
         pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions([], save_main_session=False))
         blocks = pipeline | "Start" >> beam.Impulse() | "Read" >> beam.ParDo(_Read(number)).with_output_types(Block)
@@ -46,15 +44,26 @@ def run_embedded(source: Iterable[Any], transform: beam.PTransform, **sinks: Sin
             outputs[name] | f"Write {name}" >> beam.ParDo(_Write(number, name))
         pipeline.run().wait_until_finish()
     except Exception as error:
-        # Beam raises a copy, with the step's name added to the message.
-        if ends.failure:
-            raise ends.failure from None
-        if isinstance(error, InputError):
-            raise InputError(re.sub(r" \[while running '.*'\]$", "", str(error))) from None
-        raise
+        raise ends.failure or _original(error) from None
     finally:
-        worker_handlers.STATE_CACHE_SIZE_MB = cache_size
         del _running[number]
+
+
+def call_embedded(caller: Generator[Any, Any, None], transform: beam.PTransform) -> None:
+    """Give each request that `caller` yields to the transform's engine, and send it the answer."""
+    answers: list[Any] = []
+
+    def calls() -> Iterator[Call]:
+        with closing(caller), suppress(StopIteration):
+            while True:
+                yield Call(caller.send(answers.pop() if answers else None))
+
+    run_embedded(calls(), transform, control=answers.append)
+
+
+def _original(error: Exception) -> BaseException:
+    """Beam raises a copy that names the step, while it handles the error itself."""
+    return error.__context__ if isinstance(error, InputError) and isinstance(error.__context__, InputError) else error
 
 
 class _Read(beam.DoFn):

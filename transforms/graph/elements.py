@@ -3,19 +3,55 @@
 import pickle
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import apache_beam as beam
+from apache_beam.runners.worker.statecache import CacheAware
 from apache_beam.utils.timestamp import Timestamp
 
 from stagewatch.charts.core.arrays import Steps
 from stagewatch.transforms.core.records import MessageBatch, ReadingBlock, Reject
-from stagewatch.transforms.line.fleet import Fleet
-from stagewatch.transforms.line.inputs import Arrival
-from stagewatch.transforms.line.outputs import LineScores
-from stagewatch.transforms.line.sequence import Numbered
+from stagewatch.transforms.engine.engine import Engine
+from stagewatch.transforms.engine.outputs import LineScores
+from stagewatch.transforms.engine.sequence import Numbered
+from stagewatch.transforms.engine.summary import EngineSummary
 
-ForLine = Steps | Arrival | Numbered
+
+class Call(NamedTuple):
+    """A request to the embedded job's engine, whose answer is the `control` output."""
+
+    request: Any
+
+
+class Summarise:
+    """Asks for the `EngineSummary`."""
+
+
+class TakeSnapshot(NamedTuple):
+    whole: bool
+
+
+class KeySummary(NamedTuple):
+    """On a cluster, for the job's state. changed: it follows an alarm or a command."""
+
+    key: str
+    summary: EngineSummary
+    changed: bool
+
+
+@dataclass
+class HostedEngine(CacheAware):
+    """head_only: its monitors are stored apart, in so many `entries` of a journal, which add `size` to the first."""
+
+    engine: Engine
+    head_only: bool
+    version: str = ""
+    entries: int = 0
+    size: int = 0
+
+    def get_referents_for_cache(self) -> list[Any]:
+        return []  # Beam would otherwise walk every object, at 20 ms a line
 
 
 class Block:
@@ -37,7 +73,7 @@ def stamped(blocks: Iterable[Steps], period: int) -> Iterator[Any]:
 def holds_blocks(element_type: Any) -> bool:
     """Whether a collection of this type is one of Stagewatch's own, and not somebody's rows."""
     kinds = getattr(element_type, "union_types", [element_type])
-    return all(kind in (Block, Steps, ReadingBlock, Arrival, Numbered, Reject) for kind in kinds)
+    return all(kind in (Block, Steps, ReadingBlock, Numbered, Reject) for kind in kinds)
 
 
 class BlockCoder(beam.coders.Coder):
@@ -57,10 +93,10 @@ class BlockCoder(beam.coders.Coder):
 
 
 class StateCoder(beam.coders.Coder):
-    """A fleet's state in its versioned format. It decodes to bytes, since reviving them takes the model."""
+    """An engine's state in its versioned format. It decodes to bytes, since reviving them takes the model."""
 
-    def encode(self, value: Fleet | bytes) -> bytes:
-        return value if isinstance(value, bytes) else value.to_bytes()
+    def encode(self, value: HostedEngine) -> bytes:
+        return value.engine.head().to_bytes() if value.head_only else value.engine.to_bytes()
 
     def decode(self, encoded: bytes) -> bytes:
         return bytes(encoded)
@@ -78,5 +114,5 @@ def _size(value: Any) -> int:
     return len(value) if isinstance(value, bytes | str) else getattr(value, "nbytes", 8)
 
 
-for _type in (Block, Steps, ReadingBlock, MessageBatch, Arrival, Numbered, LineScores):
+for _type in (Block, Steps, ReadingBlock, MessageBatch, Numbered, LineScores):
     beam.coders.registry.register_coder(_type, BlockCoder)

@@ -1,7 +1,7 @@
-"""The stateful step. It only stores each key's `Fleet`, which the runner encodes when a bundle ends."""
+"""The stateful step, which hosts an engine for each key on every runner."""
 
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -9,23 +9,31 @@ import msgspec
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
-from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.arrays import Steps
+from stagewatch.charts.core.packing import kind_of
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.alignment.aligner import Clock
-from stagewatch.transforms.alignment.stream import FOREVER, NEVER
+from stagewatch.transforms.alignment.grid import FOREVER, NEVER
 from stagewatch.transforms.core.clock import wall_clock
-from stagewatch.transforms.core.records import Reject
+from stagewatch.transforms.core.records import ReadingTable, Reject
 from stagewatch.transforms.core.settings import Alignment
-from stagewatch.transforms.graph.elements import StateCoder
-from stagewatch.transforms.line.fleet import Fleet
-from stagewatch.transforms.line.inputs import Order
-from stagewatch.transforms.line.outputs import Census, LineScores, ManyScores
-from stagewatch.transforms.line.replayed import Replayed
-from stagewatch.transforms.line.sequence import Numbered
-from stagewatch.transforms.line.watching import Watching
+from stagewatch.transforms.core.state import Counters
+from stagewatch.transforms.core.tables import unpack_tables
+from stagewatch.transforms.engine import snapshot
+from stagewatch.transforms.engine.context import Context
+from stagewatch.transforms.engine.engine import Engine
+from stagewatch.transforms.engine.inputs import Hold, LineCheck, Order, ReadingBatch, Tick
+from stagewatch.transforms.engine.keys import GROUP_PREFIX, JOB_KEY
+from stagewatch.transforms.engine.migration import old_blocks, read_old_key
+from stagewatch.transforms.engine.outputs import EngineOutput
+from stagewatch.transforms.engine.replayed import Replayed
+from stagewatch.transforms.engine.sequence import Numbered
+from stagewatch.transforms.graph.elements import HostedEngine, KeySummary, StateCoder, Summarise, TakeSnapshot
 
+# The names of state and timers are stored in savepoints.
 _STATE = ReadModifyWriteStateSpec("line", StateCoder())
 _PROMOTED = ReadModifyWriteStateSpec("promoted", beam.coders.BytesCoder())
 _JOURNAL = BagStateSpec("journal", beam.coders.BytesCoder())
@@ -33,17 +41,41 @@ _VERSION = ReadModifyWriteStateSpec("version", beam.coders.StrUtf8Coder())
 _IDLE = TimerSpec("idle", beam.TimeDomain.REAL_TIME)
 _NAMESPACE = "stagewatch"
 _STARTED = wall_clock()  # no stream is silent for the time before this worker was there to hear it
-_CENSUS_EVERY_MS = 5000
-_JOURNAL_BLOCKS = 200
-_JOURNAL_BYTES = 4 << 20
-GROUP_PREFIX = "\0group "  # of the keys under which groups of lines are kept
+_JOURNAL_ENTRIES, _JOURNAL_BYTES = 200, 4 << 20
 
 
 def monitor_step(streaming: bool) -> type["_Monitor"]:
     return _MonitorWithTimer if streaming else _Monitor
 
 
+def _call(engine: Engine, item: Any, now: int) -> Iterator[EngineOutput]:
+    match item:
+        case Steps():
+            yield engine.monitor(item, now)
+        case ReadingBatch():
+            yield engine.process(item, now)
+        case Tick():
+            yield engine.tick(item)
+        case Order():
+            yield engine.command(item, now)
+        case LineCheck():
+            yield engine.check_lines(item, now)
+        case Hold():
+            engine.hold = item
+        case Numbered():  # after a shuffle, each block in its turn
+            for due in engine.sequencer.admit(item):
+                if isinstance(due, Steps):
+                    yield engine.monitor(due, now)
+                else:
+                    tables = unpack_tables(due) if isinstance(due, bytes) else list(map(ReadingTable.of, due))
+                    yield engine.process(ReadingBatch(tables), now)
+        case _:
+            raise TypeError(f"MonitorPlant takes rows or blocks, not {type(item).__name__}")
+
+
 class _Monitor(beam.DoFn):
+    """The runner encodes each key's engine when a bundle ends."""
+
     def __init__(self, model: PlantModel, alignment: Alignment, evidence: bool, replayed: Replayed | None) -> None:
         self._model, self._alignment, self._evidence, self._replayed = model, alignment, evidence, replayed
         self._readings = Metrics.counter(_NAMESPACE, "readings")
@@ -51,32 +83,55 @@ class _Monitor(beam.DoFn):
         self._alarms = Metrics.counter(_NAMESPACE, "alarms")
 
     def setup(self) -> None:
-        self._watching = Watching(self._model, self._alignment, self._evidence, self._replayed)
+        self._of_a_line = Context(self._model, self._alignment, self._evidence, self._replayed)
+        self._of_many = Context(self._model, self._alignment, plots=True)
         self._last_opened: tuple[bytes, PlantModel] | None = None
 
     def process(self, element: Any, state: Any = beam.DoFn.StateParam(_STATE)) -> Iterable[Any]:  # noqa: B008
         key, item = element
         if isinstance(item, Reject):
-            return self._tagged([item])
-        fleet, outputs = self._revive(key, state.read(), None)
-        outputs += self._take(fleet, item, wall_clock())
-        state.write(fleet)
-        return self._tagged(outputs)
+            return self._tagged([EngineOutput(rejects=[item])])
+        hosted, outputs = self._open(key, state.read())
+        if key == JOB_KEY:
+            tagged = [TaggedOutput("control", self._answer(hosted, item))]
+        else:
+            tagged = self._tagged([*outputs, *_call(hosted.engine, item, wall_clock())])
+        state.write(hosted)
+        return tagged
 
-    def _take(self, fleet: Fleet, item: Any, now: int) -> list[Any]:
-        before = fleet.readings
-        outputs = fleet.take(item, now)
-        self._readings.inc(fleet.readings - before)
-        return outputs
+    def _answer(self, hosted: HostedEngine, item: Any) -> Any:
+        """The embedded job gets each call's result back whole."""
+        now = wall_clock()
+        match item:
+            case Summarise():
+                return hosted.engine.summarise(now)
+            case TakeSnapshot():
+                return hosted.engine.snapshot(item.whole)
+            case snapshot.StoredEngine():
+                hosted.engine, output = Engine.restore(self._of_many, item, now)
+                return output
+        return next(_call(hosted.engine, item, now))
 
-    def _revive(self, key: str, stored: Fleet | bytes | None, promoted: Any) -> tuple[Fleet, list[Any]]:
+    def _open(
+        self, key: str, stored: HostedEngine | bytes | None, journal: Iterable[bytes] = (), promoted: Any = None
+    ) -> tuple[HostedEngine, list[EngineOutput]]:
+        of_many = key == JOB_KEY or key.startswith(GROUP_PREFIX)
+        context = self._of_many if of_many else self._of_a_line
         if not isinstance(stored, bytes):
-            return stored or Fleet(self._watching, key), []
+            return stored or HostedEngine(Engine(context), head_only=of_many), []
 
-        def find(model_id: str) -> Watching:
-            return self._watching.with_model(self._opened(promoted.read(), model_id))
+        def find(model_id: str) -> PlantModel:
+            return self._replayed.models[model_id] if self._replayed else self._opened(promoted.read(), model_id)
 
-        return Fleet.restore(self._watching, key, stored, wall_clock(), find)
+        entries = sorted(journal, key=_place)  # a bag keeps no order
+        if kind_of(stored) == snapshot.FORMAT[0]:
+            entries = [msgspec.msgpack.decode(entry)[1] for entry in entries]
+            engine, output = Engine.restore(context, snapshot.read_engine(key, stored, entries), wall_clock(), find)
+        else:
+            engine, output = Engine.restore(context, read_old_key(key, stored), wall_clock(), find)
+            for block, now in old_blocks(key, entries):  # only under another model do these give an alarm
+                output.alarms += [alarm for again in _call(engine, block, now) for alarm in again.alarms]
+        return HostedEngine(engine, head_only=of_many), [output]
 
     def _opened(self, data: bytes, model_id: str) -> PlantModel:
         """Keys mostly share one file, so the last is kept."""
@@ -86,39 +141,20 @@ class _Monitor(beam.DoFn):
             last[1].id = model_id  # that of the whole file, of which this may be a part
         return last[1]
 
-    def _tagged(self, outputs: Iterable[Any]) -> list[Any]:
+    def _tagged(self, outputs: Iterable[EngineOutput]) -> list[Any]:
         tagged: list[Any] = []
         for output in outputs:
-            if isinstance(output, LineScores | ManyScores):
-                tagged.append(TaggedOutput("scores", output))
-            elif isinstance(output, Reject):
-                self._rejects.inc(output.count)
-                tagged.append(TaggedOutput("rejects", output))
-            elif isinstance(output, Alarm):
-                self._alarms.inc()
-                tagged.append(output)
-            else:
-                tagged.append(TaggedOutput("control", output))
+            self._readings.inc(output.readings)
+            self._alarms.inc(len(output.alarms))
+            self._rejects.inc(sum(reject.count for reject in output.rejects))
+            tagged += output.alarms
+            for tag, items in (("scores", output.scores), ("rejects", output.rejects), ("control", output.receipts)):
+                tagged += [TaggedOutput(tag, item) for item in items]
         return tagged
 
 
-class _Entry(msgspec.Struct, array_like=True):
-    """A block that a group took in at `now`, and that gave no alarm."""
-
-    place: int
-    now: int
-    source: str
-    number: int
-    tables: bytes
-
-
-class _Live(msgspec.Struct):
-    """A fleet in memory, which is the stored one for as long as the stored version is this one."""
-
-    fleet: Fleet
-    version: str = ""
-    blocks: int = 0  # in the journal
-    size: int = 0
+def _place(entry: bytes) -> int:
+    return msgspec.msgpack.decode(entry, type=list[Any])[0]
 
 
 class _Cells(msgspec.Struct):
@@ -130,19 +166,18 @@ class _Cells(msgspec.Struct):
     timer: Any
 
 
-_live: dict[str, _Live] = {}  # by key; a worker has several copies of the step, and any may get a key's next bundle
+_in_memory: dict[str, HostedEngine] = {}  # a worker has several copies of the step, and any may get a key's next bundle
 
 
 class _MonitorWithTimer(_Monitor):
-    """On a cluster no source sees the backlog, so a timer on the wall clock passes over quiet streams.
+    """On a cluster no source sees the backlog, so a timer on the wall clock finds the idle streams.
 
-    A group of lines stays in the worker's memory. Its stored state is a snapshot, and a journal of the quiet blocks
-    since. A new snapshot follows anything else, so that reading the journal again never repeats a decision.
+    A group's engine stays in the worker's memory, for as long as the stored version is the one that it wrote. The
+    runner stores its head and its journal.
     """
 
-    def setup(self) -> None:
-        super().setup()
-        self._counted: dict[str, int] = {}
+    def start_bundle(self) -> None:
+        self._counters = Counters()
 
     def process(
         self,
@@ -155,23 +190,14 @@ class _MonitorWithTimer(_Monitor):
     ) -> Iterable[Any]:
         key, item = element
         if isinstance(item, Reject):
-            return self._tagged([item])
-        cells, now = _Cells(key, state, promoted, journal, version, timer), wall_clock()
-        live, outputs = self._open(cells)
+            return self._counted([EngineOutput(rejects=[item])])
+        cells = _Cells(key, state, promoted, journal, version, timer)
+        hosted, outputs = self._take_out(cells)
         if isinstance(item, Order) and item.model_file:
             promoted.write(item.model_file)
             item = Order(item.command, self._opened(item.model_file, str(item.command.model)))
-        outputs += self._take(live.fleet, item, now)
-        quiet = all(isinstance(output, LineScores | ManyScores | Reject) for output in outputs)
-        room = live.blocks < _JOURNAL_BLOCKS and live.size < _JOURNAL_BYTES
-        entry = None
-        if quiet and room and isinstance(item, Numbered) and isinstance(item.item, bytes):
-            entry = _Entry(live.blocks, now, item.source, item.number, item.item)
-        self._store(cells, live, entry)
-        if not quiet or now - self._counted.get(key, NEVER) >= _CENSUS_EVERY_MS:
-            self._counted[key] = now
-            outputs.append(Census(key, now, live.fleet.health()))
-        return self._tagged(outputs)
+        outputs += _call(hosted.engine, item, wall_clock())
+        return self._put_back(cells, hosted, outputs, asked=isinstance(item, LineCheck | Order))
 
     @on_timer(_IDLE)
     def idle(
@@ -184,43 +210,54 @@ class _MonitorWithTimer(_Monitor):
         timer: Any = beam.DoFn.TimerParam(_IDLE),  # noqa: B008
     ) -> Iterable[Any]:
         cells = _Cells(key, state, promoted, journal, version, timer)
-        live, outputs = self._open(cells)
-        fleet, dues = live.fleet, live.fleet.due(NEVER)
-        # The runner's clock fired the timer, and it may be ahead of this worker's.
-        now = max(wall_clock(), min(dues.values(), default=FOREVER))
-        if fleet.hold and fleet.hold.until <= now:
-            fleet.hold = None
+        hosted, outputs = self._take_out(cells)
+        engine = hosted.engine
+        now = max(wall_clock(), engine.due(NEVER))  # the runner's clock fired the timer, and may be ahead of this one
+        if engine.hold and engine.hold.until <= now:
+            engine.hold = None
         if now < FOREVER:
-            clock = Clock(now, _STARTED, dict(fleet.hold.drained) if fleet.hold else {})
-            outputs += fleet.tick([line for line, due in dues.items() if due <= now], clock)
-        self._store(cells, live, None, earliest=now + 1000 if fleet.hold else NEVER)
-        return self._tagged([*outputs, Census(key, wall_clock(), fleet.health())])
+            outputs.append(engine.tick(Tick(Clock(now, _STARTED, dict(engine.hold.drained) if engine.hold else {}))))
+        return self._put_back(cells, hosted, outputs, asked=True, earliest=now + 1000 if engine.hold else NEVER)
 
-    def _open(self, cells: _Cells) -> tuple[_Live, list[Any]]:
-        """It leaves the cache until it is stored again, so that a bundle which fails half-way leaves nothing there."""
-        grouped = cells.key.startswith(GROUP_PREFIX)
-        cached = _live.pop(cells.key, None)
-        if cached and cached.version == f"{self._model.id} {cells.version.read()}":
-            return cached, []
-        fleet, outputs = self._revive(cells.key, cells.state.read(), cells.promoted)
-        entries = [msgspec.msgpack.decode(data, type=_Entry) for data in cells.journal.read()] if grouped else []
-        for entry in sorted(entries, key=lambda entry: entry.place):  # a bag keeps no order
-            again = fleet.take(Numbered(cells.key, entry.source, entry.number, entry.tables), entry.now)
-            outputs += [output for output in again if isinstance(output, Alarm)]  # only another model finds any
-        return _Live(fleet, blocks=_JOURNAL_BLOCKS), outputs  # so that a snapshot follows
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._counters != Counters():
+            counted = GlobalWindows.windowed_value(self._counters, Timestamp(micros=wall_clock() * 1000))
+            yield TaggedOutput("control", counted)
 
-    def _store(self, cells: _Cells, live: _Live, entry: _Entry | None, earliest: int = NEVER) -> None:
-        if not cells.key.startswith(GROUP_PREFIX):
-            cells.state.write(live.fleet)
-        else:
-            if entry:
-                cells.journal.add(msgspec.msgpack.encode(entry))
-                live.blocks, live.size = live.blocks + 1, live.size + len(entry.tables)
-            else:
-                cells.state.write(live.fleet.to_bytes())
-                cells.journal.clear()
-                live.blocks = live.size = 0
-            cells.version.write(version := secrets.token_hex(8))
-            live.version, _live[cells.key] = f"{self._model.id} {version}", live
-        if (due := min(live.fleet.due(_STARTED).values(), default=FOREVER)) < FOREVER:
+    def _take_out(self, cells: _Cells) -> tuple[HostedEngine, list[EngineOutput]]:
+        """It leaves the cache until it is put back, so that a bundle which fails half-way leaves nothing there."""
+        hosted = _in_memory.pop(cells.key, None)
+        if hosted and hosted.version == f"{self._model.id} {cells.version.read()}":
+            return hosted, []
+        journal = cells.journal.read() if cells.key.startswith(GROUP_PREFIX) else ()
+        return self._open(cells.key, cells.state.read(), journal, cells.promoted)
+
+    def _put_back(
+        self, cells: _Cells, hosted: HostedEngine, outputs: list[EngineOutput], asked: bool, earliest: int = NEVER
+    ) -> list[Any]:
+        engine, tagged = hosted.engine, self._counted(outputs)
+        changed = any(output.alarms or output.receipts or output.unrepeatable for output in outputs)
+        if asked or changed:
+            tagged.insert(0, TaggedOutput("control", KeySummary(cells.key, engine.summarise(wall_clock()), changed)))
+        if hosted.head_only:
+            self._add_to_journal(cells, hosted)
+        cells.state.write(hosted)
+        if (due := engine.due(_STARTED)) < FOREVER:
             cells.timer.set(Timestamp(micros=max(due, earliest) * 1000))
+        return tagged
+
+    def _add_to_journal(self, cells: _Cells, hosted: HostedEngine) -> None:
+        entry = hosted.engine.journal_entry(whole=hosted.entries >= _JOURNAL_ENTRIES or hosted.size >= _JOURNAL_BYTES)
+        if not entry.depth:
+            cells.journal.clear()
+            hosted.entries = hosted.size = 0
+        if entry.monitors or entry.steps:
+            cells.journal.add(data := msgspec.msgpack.encode((hosted.entries, entry.to_bytes())))
+            hosted.entries, hosted.size = hosted.entries + 1, hosted.size + len(data) * bool(entry.depth)
+        cells.version.write(version := secrets.token_hex(8))
+        hosted.version, _in_memory[cells.key] = f"{self._model.id} {version}", hosted
+
+    def _counted(self, outputs: list[EngineOutput]) -> list[Any]:
+        for output in outputs:
+            output.count(self._counters)
+        return self._tagged(outputs)

@@ -8,20 +8,23 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
 
 from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.arrays import Steps
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.core.optional import optional_tags
-from stagewatch.transforms.core.records import ReadingBlock, Reject
+from stagewatch.transforms.core.records import ReadingBlock, ReadingTable, Reject
 from stagewatch.transforms.core.settings import Alignment
+from stagewatch.transforms.engine.inputs import Addressed, ReadingBatch
+from stagewatch.transforms.engine.keys import JOB_KEY
+from stagewatch.transforms.engine.outputs import LineScores
+from stagewatch.transforms.engine.replayed import Replayed
+from stagewatch.transforms.engine.sequence import Numbered
 from stagewatch.transforms.graph.arguments import as_alignment, as_model
-from stagewatch.transforms.graph.elements import Block, ForLine, holds_blocks
+from stagewatch.transforms.graph.elements import Block, Call, holds_blocks
 from stagewatch.transforms.graph.monitor import monitor_step
 from stagewatch.transforms.graph.rows.fields import FieldNames, RowReader
 from stagewatch.transforms.graph.rows.gather import GatherRows
 from stagewatch.transforms.graph.rows.outputs import as_rows
-from stagewatch.transforms.line.inputs import Addressed, Arrival
-from stagewatch.transforms.line.outputs import LineScores
-from stagewatch.transforms.line.replayed import Replayed
 
 
 class Monitored(dict[str, Any]):
@@ -93,12 +96,14 @@ class MonitorPlant(beam.PTransform):
 
 class _KeyByLine(beam.DoFn):
     def process(self, element: Any) -> Iterator[tuple[str, Any]]:
-        if isinstance(element, ForLine):
+        if isinstance(element, Steps | Numbered):
             yield element.line, element
+        elif isinstance(element, Call):
+            yield JOB_KEY, element.request
         elif isinstance(element, Addressed):
             yield element.key, element.item
         elif isinstance(element, ReadingBlock):
-            yield element.line, Arrival(element.line, [element])
+            yield element.line, ReadingBatch([ReadingTable.of(element)])
         elif isinstance(element, Reject):
             yield element.line or f"{element.topic}/{element.partition}", element
         else:

@@ -25,7 +25,7 @@ def split(topic: str, partition: int, records: Sequence[Any], first_offset: int)
     values: list[bytes | None] = []
     times: list[int] = []
     for whole, run in groupby(records, lambda record: isinstance(record.value, BatchBody)):
-        if not whole:  # the formats before Kafka 0.11, or a kafka-python that cannot keep batches whole
+        if not whole:  # the formats before Kafka 0.11
             for record in run:
                 offsets.append(record.offset)
                 keys.append(record.key)

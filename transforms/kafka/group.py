@@ -19,7 +19,7 @@ from kafka.structs import OffsetAndMetadata
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant
-from stagewatch.transforms.alignment.stream import Source
+from stagewatch.transforms.alignment.grid import Source
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.kafka import clients
 from stagewatch.transforms.kafka.connection import Connection

@@ -3,7 +3,7 @@
 import logging
 import time
 from bisect import bisect_left
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing
 from typing import Any
 
@@ -11,7 +11,7 @@ from kafka import TopicPartition
 from kafka.errors import KafkaError, LogTruncationError, OffsetOutOfRangeError
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.transforms.alignment.stream import NEVER, Source
+from stagewatch.transforms.alignment.grid import NEVER, Source
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.core.records import MessageBatch, Reject
 from stagewatch.transforms.kafka import clients
@@ -95,7 +95,10 @@ class TopicReader:
             self._fetching = _FULL_FETCHES
             self.close()
 
-    def poll(self, paused: Collection[Source]) -> list[MessageBatch]:
+    def poll(
+        self, paused: Collection[Source], take: Callable[[MessageBatch], bool] | None = None
+    ) -> list[MessageBatch]:
+        """A batch that `take` turns down is read again later."""
         if self._doubted_at is not None or not self.lag:
             time.sleep(_POLL_MS / 1000)
             return []
@@ -114,8 +117,11 @@ class TopicReader:
             self.close()
             time.sleep(0.5)
             return []
-        for source, records in polled.items():
-            self.offsets[source] = records[-1].offset + 1
+        for (source, records), batch in zip(polled.items(), batches, strict=True):
+            if take is None or not batch.offsets or take(batch):
+                self.offsets[source] = records[-1].offset + 1
+            else:
+                self._consumer.seek(TopicPartition(*source), self.offsets[source])
         if messages := sum(len(batch.offsets) for batch in batches):
             self._most_batches = max(1, _MOST_MESSAGES * sum(map(len, polled.values())) // messages)
         self._measure_backlog(fetched=polled.keys())
@@ -214,6 +220,14 @@ def read_between(
                 progressed = time.monotonic()
                 if count := bisect_left(batch.offsets, ends[batch.topic, batch.partition]):
                     yield MessageBatch._make([*batch[:2], *(column[:count] for column in batch[2:])])
+
+
+def partition_lag(
+    snapshot: BrokerSnapshot | None, messages: Mapping[Source, int], drained: Mapping[Source, int], started: int
+) -> list[tuple[str, int, int, float]]:
+    """Each partition with its unread messages, and the seconds since it was last read to its end."""
+    now, since = wall_clock(), {**(snapshot.unreadable if snapshot else {}), **drained}
+    return [(*source, messages.get(source, 0), max(0, now - max(at, started)) / 1000) for source, at in since.items()]
 
 
 def expired(source: Source, offset: int, beginning: int) -> Reject:

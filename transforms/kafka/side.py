@@ -24,18 +24,20 @@ _LONGEST_PAUSE = 10.0  # seconds between attempts
 class SidePublisher:
     """Keeps up to `MOST_WAITING` records for a topic that takes none. Further ones are `dropped`, and counted.
 
-    `taken` and `confirmed` count the records so far. Trouble with an `optional` topic is logged only now and then.
+    `taken` and `confirmed` count the records so far.
     """
 
-    def __init__(self, connection: Connection, topic: str, optional: bool = False) -> None:
+    def __init__(self, connection: Connection, topic: str) -> None:
         self._connection, self.topic = connection, topic
         self._producer: Any = None
         self._waiting: deque[OutgoingRecord] = deque()
-        self._latest: OutgoingRecord | None = None
+        self._latest: Sequence[OutgoingRecord] = ()
         self._progressed = time.monotonic()
         self._lock, self._wake, self._closing = threading.Lock(), threading.Event(), threading.Event()
         self._dropping = clients.Trouble(log, f"no more records for {topic} are dropped")
-        self.trouble = clients.Trouble(log, f"publishing to {topic} again", every=3600 if optional else 30)
+        self.trouble = clients.Trouble(
+            log, f"publishing to {topic} again", every=3600 if topic == connection.plots_topic else 30
+        )
         self.taken = self.confirmed = self.dropped = 0
         threading.Thread(target=self._run, name=f"publisher of {topic}", daemon=True).start()
 
@@ -62,11 +64,11 @@ class SidePublisher:
         self._wake.set()
         return lost
 
-    def publish_latest(self, record: OutgoingRecord) -> None:
-        """A record that the next of its kind makes worthless, and that is not kept."""
+    def publish_latest(self, records: Sequence[OutgoingRecord]) -> None:
+        """Records that the next of their kind make worthless, and that are not kept."""
         with self._lock:
             self._begin()
-            self._latest = record
+            self._latest = records
         self._wake.set()
 
     def unconfirmed(self) -> list[OutgoingRecord]:
@@ -98,7 +100,7 @@ class SidePublisher:
                 self._closing.wait(pause := min(2 * pause, _LONGEST_PAUSE))
             else:
                 pause = 0.5
-                if not self._waiting:
+                if not self._waiting and not self._latest:
                     self._wake.wait()
         self._disconnect()
 
@@ -117,9 +119,10 @@ class SidePublisher:
                 self.confirmed += 1
             self._progressed = time.monotonic()
         if latest:
-            self._producer.send(self.topic, latest.value, latest.key).get()
+            for future in [self._producer.send(self.topic, record.value, record.key) for record in latest]:
+                future.get()
             with self._lock:
-                self._latest = None if self._latest is latest else self._latest
+                self._latest = () if self._latest is latest else self._latest
             self._progressed = time.monotonic()
         self.trouble.clear()
         self._dropping.clear()

@@ -12,7 +12,7 @@ from kafka.errors import KafkaError, NoError, UnknownTopicOrPartitionError, for_
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import roughly
-from stagewatch.transforms.alignment.stream import NEVER, Source
+from stagewatch.transforms.alignment.grid import NEVER, Source
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.kafka import clients
 from stagewatch.transforms.kafka.connection import Connection

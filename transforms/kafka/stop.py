@@ -3,13 +3,15 @@
 import signal
 import time
 
+from stagewatch.transforms.core.clock import wall_clock
+
 
 class Stop:
     """Unlike an Event, a signal handler can set it with no risk of deadlock."""
 
     def __init__(self) -> None:
         self.requested = False
-        self.since = time.time_ns() // 1_000_000  # near enough, when the process started
+        self.since = wall_clock()  # near enough, when the process started
 
     @classmethod
     def on_signals(cls) -> "Stop":

@@ -29,10 +29,10 @@ from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import RowReject, Tally
 from stagewatch.transforms.cluster.options import check_model_size, cluster_pipeline
 from stagewatch.transforms.core.storage import is_remote
+from stagewatch.transforms.engine.outputs import LineScores
+from stagewatch.transforms.engine.replayed import Replayed
 from stagewatch.transforms.graph.elements import Block, stamped
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
-from stagewatch.transforms.line.outputs import LineScores
-from stagewatch.transforms.line.replayed import Replayed
 
 _ACCOUNT = "account"
 _PART = "part-"

@@ -8,7 +8,7 @@ from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.plant_file.model_file import load_model
 from stagewatch.transforms.core.status import Receipt, read_status
 from stagewatch.transforms.core.storage import read_bounded
-from stagewatch.transforms.line.replayed import Replayed
+from stagewatch.transforms.engine.replayed import Replayed
 
 _LARGEST_FILE = 1 << 30
 

@@ -23,9 +23,9 @@ from stagewatch.pipeline.results.writer import Results
 from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import Tally
 from stagewatch.transforms.embedded.runner import run_embedded
+from stagewatch.transforms.engine.outputs import LineScores
+from stagewatch.transforms.engine.replayed import Replayed
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
-from stagewatch.transforms.line.outputs import LineScores
-from stagewatch.transforms.line.replayed import Replayed
 
 # summary.json comes last: where it is present, the rest is whole.
 OUTPUTS = ("alarms.jsonl", "rejects.jsonl", "scores.parquet", "episodes.parquet", "report.html", "summary.json")

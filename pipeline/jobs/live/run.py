@@ -2,13 +2,16 @@
 
 import gc
 import logging
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+
+import msgspec
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.pipeline.common.garbage import seldom_collecting
 from stagewatch.pipeline.jobs.live.metrics import serve_metrics
 from stagewatch.pipeline.plant_file import Plant
+from stagewatch.transforms.core.state import JobState
 from stagewatch.transforms.embedded.checkpoints import CannotCheckpoint, StateFolder
 from stagewatch.transforms.embedded.job import KafkaJob
 from stagewatch.transforms.kafka.clients import Refused
@@ -24,7 +27,7 @@ def run_job(
     """Returns when `stop` is requested."""
     with StateFolder(state) as folder:
         job = KafkaJob(model, plant.feeds, plant.alignment, connection, folder, plant.kafka.checkpoint_every, stop)
-        with serve_metrics(job, metrics) if metrics else nullcontext():
+        with _metrics(job, metrics) if metrics else nullcontext():
             servers = ", ".join(connection.servers)
             log.info("watching %s on %s; alarms go to %s", plant.layout.plant, servers, connection.alarms_topic)
             if connection.protocol == "SASL_PLAINTEXT":
@@ -38,3 +41,15 @@ def run_job(
             except CannotCheckpoint as error:
                 log.error("%s", error)
                 raise SystemExit(1) from None
+
+
+def _metrics(job: KafkaJob, address: str) -> AbstractContextManager[str]:
+    health = job.health
+
+    def state() -> JobState:
+        """With the scores of every line, and not only of those that are plotted."""
+        published = health.state()
+        return msgspec.structs.replace(published, scores=job.scores.of(published.lines))
+
+    probes = {"/health": lambda: "\n".join(health.state().heartbeat.problems), "/ready": health.not_ready}
+    return serve_metrics(address, state, probes | {"/live": health.not_live})

@@ -12,13 +12,14 @@ from stagewatch.pipeline.jobs.operating.episodes import LoggedEpisode
 PATH = "/api/v2/alerts"
 _RESEND_MS = 30_000
 _VALID_MS = 3_600_000  # so that a restart of `notify` does not look like the end of every episode
+_RESOLVED_MS = 900_000  # that an ending is sent again, as Prometheus does
 _MOST_AT_ONCE = 200
 
 
 class Alert(msgspec.Struct, kw_only=True):
     """`first_sent_ms` and `sent_ms` are 0 until it has been sent; the second goes back to 0 when there is news.
 
-    replaced: the episode goes on under other labels.
+    replaced: the episode goes on under other labels. ended_ms: when its ending was first sent.
     """
 
     labels: dict[str, str]
@@ -27,6 +28,7 @@ class Alert(msgspec.Struct, kw_only=True):
     first_sent_ms: int = 0
     sent_ms: int = 0
     replaced: bool = False
+    ended_ms: int = 0
 
 
 class AlertmanagerOutbox(msgspec.Struct, tag="alertmanager"):
@@ -46,14 +48,14 @@ class AlertmanagerOutbox(msgspec.Struct, tag="alertmanager"):
         alerts[:] = [alert for alert in alerts if alert is not same and alert.first_sent_ms]
         alerts.append(same or Alert(labels=labels, record=record, starts_ms=min(episode.raised_ms, now_ms)))
         for alert in alerts:
-            alert.record = record
-            alert.sent_ms = 0
-            alert.replaced = alert is not alerts[-1]
+            if alert is alerts[-1] or not alert.ended_ms:
+                alert.record, alert.sent_ms, alert.ended_ms = record, 0, 0
+                alert.replaced = alert is not alerts[-1]
 
     def send_next(self, endpoint: Endpoint, now_ms: int) -> bool:
         """Returns whether anything was due."""
         every = (alert for alerts in self.alerts.values() for alert in alerts)
-        due = [a for a in every if self._has_ended(a, now_ms) or not 0 <= now_ms - a.sent_ms < _RESEND_MS]
+        due = [alert for alert in every if self._is_due(alert, now_ms)]
         due = sorted(due, key=lambda alert: alert.sent_ms)[:_MOST_AT_ONCE]
         if not due:
             return False
@@ -63,15 +65,23 @@ class AlertmanagerOutbox(msgspec.Struct, tag="alertmanager"):
             raise Undelivered(str(error)) from None
         for alert in due:
             if self._has_ended(alert, now_ms):
-                self.alerts[alert.record.id].remove(alert)
+                alert.ended_ms = alert.ended_ms or now_ms
+                if abs(now_ms - alert.ended_ms) >= _RESOLVED_MS:
+                    self.alerts[alert.record.id].remove(alert)
             alert.first_sent_ms = alert.first_sent_ms or now_ms
             alert.sent_ms = now_ms
         self.alerts = {episode: alerts for episode, alerts in self.alerts.items() if alerts}
         return True
 
+    def _is_due(self, alert: Alert, now_ms: int) -> bool:
+        """Alertmanager ignores an ending that lies ahead by its own clock, so that is soon sent again, unchanged."""
+        if not alert.ended_ms:
+            return self._has_ended(alert, now_ms) or not 0 <= now_ms - alert.sent_ms < _RESEND_MS
+        return not 0 <= now_ms - alert.sent_ms < min(max(alert.sent_ms - alert.ended_ms, 1000), _RESEND_MS)
+
     def _has_ended(self, alert: Alert, now_ms: int) -> bool:
         held = 0 < alert.first_sent_ms <= now_ms - self.hold_ms
-        return alert.replaced or (alert.record.event == "cleared" and held)
+        return bool(alert.ended_ms) or alert.replaced or (alert.record.event == "cleared" and held)
 
     def _body(self, alert: Alert, now_ms: int) -> dict[str, Any]:
         record = alert.record
@@ -83,12 +93,15 @@ class AlertmanagerOutbox(msgspec.Struct, tag="alertmanager"):
             "time": record.time,
             "mode": record.mode,
             "reason": record.reason,
+            "reaches_limit": next((each.forecast.time for each in record.variables if each.forecast), None),
         }
         return {
             "labels": alert.labels,
             "annotations": {name: text for name, text in annotations.items() if text},
-            "startsAt": format_instant(min(alert.starts_ms, now_ms)),
-            "endsAt": format_instant(now_ms if self._has_ended(alert, now_ms) else now_ms + _VALID_MS),
+            "startsAt": format_instant(min(alert.starts_ms, alert.ended_ms or now_ms)),
+            "endsAt": format_instant(
+                (alert.ended_ms or now_ms) if self._has_ended(alert, now_ms) else now_ms + _VALID_MS
+            ),
         }
 
 

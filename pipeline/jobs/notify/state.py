@@ -24,13 +24,17 @@ class _Versioned(msgspec.Struct):
 
 
 class NotifyState(msgspec.Struct, kw_only=True):
-    """started: the topic's past has been read, of which only the episodes still open are sent."""
+    """started: the topic's past has been read, of which only the episodes that the job holds open are sent.
+
+    refusal: why the receiver refused the last record, until it takes another.
+    """
 
     schema: int = VERSION
     started: bool = False
     positions: dict[str, TopicPosition] = {}
     episodes: EpisodeLog
     outbox: Outbox
+    refusal: str | None = None
 
     def save(self, folder: Path) -> None:
         write_file(folder / _FILE, msgspec.json.encode(self))

@@ -3,50 +3,58 @@
 import sys
 
 from stagewatch.charts.core.layout import DEFAULT_LINE
-from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.core.wording import counted
 from stagewatch.pipeline.common import terminal
-from stagewatch.pipeline.jobs.operating.episodes import LoggedEpisode
-from stagewatch.pipeline.jobs.operating.health import doubts
-from stagewatch.pipeline.jobs.operating.read import read_episodes
+from stagewatch.pipeline.jobs.operating.job_reader import JobReader
 from stagewatch.pipeline.plant_file import Plant
+from stagewatch.transforms.core.state import JobState, OpenEpisode
 from stagewatch.transforms.kafka.connection import Connection
 
 _MOST_SHOWN = 50
 
 
 def run_alarms(plant: Plant, connection: Connection, as_json: bool) -> None:
-    """Print the open episodes, and warn where they may be out of date."""
-    log, heartbeat = read_episodes(connection, plant.layout.plant)
-    episodes = log.most_urgent_first()
+    """Print the job's state, and warn where it may be out of date."""
+    with JobReader(connection, plant.layout.plant) as reader:
+        state = reader.require_state()
     if as_json:
-        sys.stdout.buffer.writelines(episode.latest.to_json() + b"\n" for episode in episodes)
+        sys.stdout.buffer.writelines(episode.record.to_json() + b"\n" for episode in state.episodes)
     else:
-        _show(episodes)
-    for doubt in doubts(log, heartbeat):
-        terminal.warn(doubt)
-    if heartbeat and heartbeat.open_episodes > len(episodes):
-        terminal.warn(
-            f"The job last counted {counted(heartbeat.open_episodes, 'open episode')}. "
-            f"If that stays so, the others' records have expired from {connection.alarms_topic}."
+        _show(state, is_current=not reader.silence())
+    for trouble in reader.troubles():
+        terminal.warn(trouble)
+
+
+def _show(state: JobState, is_current: bool) -> None:
+    trends = [episode for episode in state.episodes if episode.record.category == "trend"]
+    alarms = [episode for episode in state.episodes if episode.record.category != "trend"]
+    if not is_current:
+        terminal.say(
+            f"What is open now is not known. This is how it stood at {terminal.clock(state.heartbeat.time)[:19]} UTC."
         )
+    if alarms:
+        _table(alarms, "open episode")
+    elif trends:
+        terminal.say("No process or data episode is open.")
+    else:
+        terminal.say("No episode is open." if is_current else "No episode was open.")
+    if trends:
+        _table(trends, "open trend")
+    for pause in state.pauses[:_MOST_SHOWN]:
+        note = f": {pause.note}" if pause.note else "."
+        terminal.say(f"Paused: {pause.scope}, until {terminal.clock(pause.until)[:19]} UTC, by {pause.by}{note}")
+    for each in state.unwatched[:_MOST_SHOWN]:
+        terminal.say(each.detail)
+    if more := sum(max(len(own) - _MOST_SHOWN, 0) for own in (state.pauses, state.unwatched)):
+        terminal.say(f"And {more:,} more that are paused or not watched.")
 
 
-def _show(episodes: list[LoggedEpisode]) -> None:
-    if not episodes:
-        terminal.say("No episode is open.")
-        return
-    named_lines = any(episode.latest.line != DEFAULT_LINE for episode in episodes)
+def _table(episodes: list[OpenEpisode], what: str) -> None:
+    named_lines = any(episode.record.line != DEFAULT_LINE for episode in episodes)
     rows = (
-        [
-            episode.latest.id,
-            episode.latest.severity,
-            *[episode.latest.line] * named_lines,
-            terminal.clock(format_instant(episode.raised_ms)),
-            episode.latest.message,
-        ]
-        for episode in episodes
+        [record.id, record.severity, *[record.line] * named_lines, terminal.clock(raised), record.message]
+        for record, raised in ((episode.record, episode.raised) for episode in episodes)
     )
     headers = ["id", "severity", *["line"] * named_lines, "raised (UTC)", "diagnosis"]
     terminal.table(headers, rows, most=_MOST_SHOWN, whole=["id"])
-    terminal.say(f"{counted(len(episodes), 'open episode')}.", "bold")
+    terminal.say(f"{counted(len(episodes), what)}.", "bold")

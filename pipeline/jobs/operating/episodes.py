@@ -7,6 +7,7 @@ import msgspec
 from stagewatch.charts.core.alarms import Alarm, Severity
 from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.pipeline.results.episodes import SEVERITIES, higher
+from stagewatch.transforms.core.state import OpenEpisode
 
 _MOST_RECORDS = 12
 _MOST_CLEARED = 2000
@@ -84,6 +85,17 @@ class EpisodeLog(msgspec.Struct):
         time, episode = parse_instant(alarm.time), self.find(alarm.id)
         if alarm.plant != self.plant or (episode and episode.has_had(alarm, time)):
             return None
+        return self.append(alarm)
+
+    def reopen(self, held: OpenEpisode) -> LoggedEpisode:
+        """As the job holds it, whatever the records have said."""
+        self.cleared.pop(held.record.id, None)
+        episode = self.append(held.record)
+        episode.raised_ms, episode.highest = parse_instant(held.raised), held.highest
+        return episode
+
+    def append(self, alarm: Alarm) -> LoggedEpisode:
+        time, episode = parse_instant(alarm.time), self.find(alarm.id)
         if episode is None:  # where its first record has expired, the onset is the best that is known
             raised = time if alarm.event == "raised" else parse_instant(alarm.onset)
             episode = LoggedEpisode(records=[], highest=alarm.severity, raised_ms=raised, latest_ms=time)

@@ -10,7 +10,7 @@ from stagewatch.charts.core.times import parse_instant, roughly
 from stagewatch.pipeline.jobs.operating.episodes import read_alarm
 from stagewatch.pipeline.jobs.operating.follow import TopicFollower
 from stagewatch.transforms.core.clock import wall_clock
-from stagewatch.transforms.core.plots import Readings, read_readings
+from stagewatch.transforms.core.plots import PlotRecord, read_readings
 from stagewatch.transforms.core.state import JobState, StateAssembler
 from stagewatch.transforms.core.status import HEARTBEAT_SECONDS, Receipt, read_status
 from stagewatch.transforms.kafka.connection import Connection
@@ -48,7 +48,12 @@ class JobReader:
         """Whether all that was there when the reader connected has been read."""
         return self._live
 
-    def poll(self) -> list[Alarm | Receipt | Readings]:
+    @property
+    def missing(self) -> list[str]:
+        """The status topic, if it does not exist."""
+        return self._follower.missing
+
+    def poll(self) -> list[Alarm | Receipt | PlotRecord]:
         """What is new besides the state, after a short wait at most. It may be called again after an error."""
         live, self._live = self._live, False
         messages = self._follower.poll()
@@ -73,7 +78,7 @@ class JobReader:
         if state := self.look():
             return state
         topic = self._connection.status_topic
-        cause = "does not exist" if topic in self._follower.missing else f"holds no state of {self._plant}"
+        cause = "does not exist" if self.missing else f"holds no state of {self._plant}"
         raise InputError(f"the topic {topic} {cause}, so what is open is not known; is `stagewatch run` running?")
 
     def silence(self) -> str:
@@ -106,7 +111,7 @@ class JobReader:
         optional, tails = [connection.alarms_topic, connection.plots_topic], {connection.plots_topic: _PLOTS_TAIL}
         return TopicFollower(connection, [status], optional=optional, tails=tails)
 
-    def _take(self, messages: list[Any], live: bool) -> Iterator[Alarm | Receipt | Readings]:
+    def _take(self, messages: list[Any], live: bool) -> Iterator[Alarm | Receipt | PlotRecord]:
         states: dict[bytes, list[bytes]] = {}
         for message in messages:
             key, value = message.key or b"", message.value

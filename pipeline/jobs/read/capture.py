@@ -12,11 +12,12 @@ from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.jobs.read.kcat import captured_batches
 from stagewatch.pipeline.jobs.read.writer import writing_steps
 from stagewatch.pipeline.plant_file import Plant
-from stagewatch.transforms.alignment.aligner import Aligner, StepGrid
+from stagewatch.transforms.alignment.aligner import Aligner
+from stagewatch.transforms.alignment.grid import StepGrid
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.core.credentials import resolved
-from stagewatch.transforms.core.records import MessageBatch, Reject
-from stagewatch.transforms.line.refusals import refuse
+from stagewatch.transforms.core.records import MessageBatch, ReadingBlock, Reject
+from stagewatch.transforms.engine.refusals import refuse
 from stagewatch.transforms.messages.decoder import Decoder
 from stagewatch.transforms.messages.envelopes.schemas import Fetch
 
@@ -65,9 +66,8 @@ class _Capture:
         self.messages = 0
         self.other_topics: Counter[str] = Counter()
         self._topics = {feed.topic for feed in plant.feeds}
-        self._grid = StepGrid(plant.layout, plant.alignment)
         self._max_lines = plant.alignment.max_lines
-        self._aligners: dict[str, Aligner] = {}
+        self._aligner = Aligner(StepGrid(plant.layout, plant.alignment))
         self._now = wall_clock()
 
     def outputs(self, path: str) -> Iterator[Steps | Reject]:
@@ -76,24 +76,24 @@ class _Capture:
                 yield from self._take(batch)
             else:
                 self.other_topics[batch.topic] += len(batch.offsets)
-        for aligner in self._aligners.values():
-            steps, rejects = aligner.finish(self._now)
-            yield from rejects
-            if steps:
-                yield steps
+        yield from self._aligner.finish(self._now)
+        closed = self._aligner.close(self._now)
+        yield from map(closed.of, range(len(closed.lines)))
 
     def _take(self, batch: MessageBatch) -> Iterator[Reject]:
         self.messages += len(batch.offsets)
-        readings, rejects = self.decoder.decode(batch)
+        tables, rejects = self.decoder.decode_tables(batch)
+
+        def has_room(block: ReadingBlock) -> bool:
+            if block.line in self._aligner or len(self._aligner.lines.by_name) < self._max_lines:
+                return True
+            reason = f"there are already {self._max_lines:,} lines, which is `alignment.max_lines`"
+            rejects.extend(refuse([block], "too_many_lines", reason))
+            return False
+
+        for table in tables:
+            rejects.extend(self._aligner.add(table, self._now, has_room))
         yield from rejects
-        for block in readings:
-            if block.line not in self._aligners and len(self._aligners) < self._max_lines:
-                self._aligners[block.line] = Aligner(self._grid, block.line, self._now)
-            if aligner := self._aligners.get(block.line):
-                yield from aligner.add(block, self._now)
-            else:
-                reason = f"there are already {self._max_lines:,} lines, which is `alignment.max_lines`"
-                yield from refuse([block], "too_many_lines", reason)
 
 
 def _registry(plant: Plant) -> Fetch | None:

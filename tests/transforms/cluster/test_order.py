@@ -21,14 +21,15 @@ from stagewatch.charts.core.arrays import Steps
 from stagewatch.transforms.cluster.cursor import Decoding
 from stagewatch.transforms.cluster.partitions import DecodeRecords
 from stagewatch.transforms.core.settings import Alignment
+from stagewatch.transforms.engine import sequence
+from stagewatch.transforms.engine.context import Context
+from stagewatch.transforms.engine.engine import Engine
+from stagewatch.transforms.engine.monitors import Monitors
+from stagewatch.transforms.engine.sequence import Numbered, Sequencer
+from stagewatch.transforms.engine.snapshot import read_engine
 from stagewatch.transforms.graph import monitor
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
-from stagewatch.transforms.line import sequence
-from stagewatch.transforms.line.fleet import Fleet
-from stagewatch.transforms.line.outputs import LineScores
-from stagewatch.transforms.line.sequence import Numbered, Sequencer
-from stagewatch.transforms.line.watch import LineWatch
-from stagewatch.transforms.line.watching import Watching
+from stagewatch.transforms.kafka.decoding import DecodingSettings
 from stagewatch.transforms.messages.settings import Feed
 from support.collect import Collected
 from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, block, expected, messages, model, readings
@@ -61,7 +62,7 @@ def run(script, max_lines=10, groups=0):
             stream.advance_processing_time(start + event)
             start = 0
     with beam.Pipeline(BundleBasedDirectRunner(), PipelineOptions(["--streaming"])) as pipeline:
-        decode = DecodeRecords(Decoding(LAYOUT, FEEDS, max_lines, groups=groups), 10_000)
+        decode = DecodeRecords(Decoding(DecodingSettings(LAYOUT, FEEDS), max_lines, groups=groups), 10_000)
         blocks = pipeline | stream.advance_watermark_to_infinity() | decode
         monitored = blocks | MonitorPlant(model(), {"max_silence": "1d"})
         alarms, rejects = Collected(monitored.alarms), Collected(monitored.rejects)
@@ -86,7 +87,11 @@ def test_beams_metrics_count_messages_readings_rejects_and_alarms():
     records = [record for bundle in bundles() for record in bundle]
     records += [Record("mixer", 1, 0, None, b"{"), Record("mixer", 1, 1, b"key", None)]
     pipeline = beam.Pipeline(FnApiRunner())
-    blocks = pipeline | beam.Create(records, reshuffle=False) | DecodeRecords(Decoding(LAYOUT, FEEDS, 10), 0)
+    blocks = (
+        pipeline
+        | beam.Create(records, reshuffle=False)
+        | DecodeRecords(Decoding(DecodingSettings(LAYOUT, FEEDS), 10), 0)
+    )
     alarms = Collected((blocks | MonitorPlant(model())).alarms)
     counters = pipeline.run().metrics().query(MetricsFilter().with_namespace("stagewatch"))["counters"]
     counts = {counter.key.metric.name: counter.result for counter in counters if counter.result}
@@ -112,9 +117,11 @@ class Forgetful(dict):
 
 @pytest.mark.parametrize("every", [1, 4, 1000])
 def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_got_it(every, monkeypatch):
-    monkeypatch.setattr(monitor, "_live", Forgetful(every))
-    snapshots, encode = [], Fleet.to_bytes
-    monkeypatch.setattr(Fleet, "to_bytes", lambda self: snapshots.append(1) or encode(self))
+    monkeypatch.setattr(monitor, "_in_memory", Forgetful(every))
+    entries, take = [], Monitors.next_entry
+    monkeypatch.setattr(
+        Monitors, "next_entry", lambda *given, **named: entries.append(take(*given, **named)) or entries[-1]
+    )
     mixer, dryer = np.array_split(np.array(bundles(size=5), object), 2)
     script = [
         [Record(*fields)._replace(offset=fields[2] - 7) for fields in bundle.tolist()]
@@ -123,7 +130,7 @@ def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_
     ]
     alarms, rejects = run(script, groups=2)
     assert (process(alarms), list(rejects)) == (expected(VALUES[:-STILL_OPEN]), [])
-    assert every < 1000 or len(snapshots) <= len(alarms) + 2
+    assert every < 1000 or sum(bool(entry.monitors) for entry in entries) <= len(alarms) + 2
 
 
 @pytest.mark.parametrize("groups", [0, 2])
@@ -144,15 +151,14 @@ def test_a_partition_takes_on_only_so_many_lines():
 
 @given(st.permutations(range(8)), st.booleans())
 def test_a_line_takes_its_blocks_in_turn_and_keeps_the_waiting_ones_in_its_state(order, aligned):
-    watching, state, taken = Watching(model(), Alignment(), evidence=True), None, []
+    context, taken = Context(model(), Alignment(), evidence=True), []
+    engine = Engine(context)
     for number in order:
         rows = np.arange(3 * number, 3 * number + 3)
         item = Steps("a", FIRST + rows, VALUES[rows]) if aligned else [block(VALUES, stage, rows) for stage in STAGES]
-        fleet = Fleet.restore(watching, "a", state, 0, None)[0] if state else Fleet(watching, "a")
-        taken += [
-            each.result for each in fleet.take(Numbered("a", "source", number, item), 0) if type(each) is LineScores
-        ]
-        state = fleet.to_bytes()
+        outputs = list(monitor._call(engine, Numbered("a", "source", number, item), 0))
+        taken += [scores.result for output in outputs for scores in output.scores]
+        engine = Engine.restore(context, read_engine("a", engine.to_bytes()), 0)[0]
     closed = 24 if aligned else 24 - STILL_OPEN
     np.testing.assert_array_equal(np.vstack([result.evidence.values for result in taken]), VALUES[:closed])
 
@@ -161,14 +167,3 @@ def test_blocks_do_not_wait_for_ever_for_one_that_will_not_come():
     sequencer = Sequencer()
     taken = [sequencer.admit(Numbered("a", "s", 5 + number, [])) for number in range(sequence.MAX_WAITING + 1)]
     assert list(map(len, taken)) == [0] * sequence.MAX_WAITING + [sequence.MAX_WAITING + 1]
-
-
-def test_a_stream_far_behind_is_passed_over_before_the_state_grows_without_bound():
-    watch, sizes = LineWatch(Watching(model(), Alignment()), "a", 0), []
-    watch.receive([block(VALUES, "dryer", [0])], 0)
-    for start in range(0, 260, 20):
-        watch.receive([block(VALUES, "mixer", range(start, start + 20))], 0)
-        watch.skip_slowest_streams(50)
-        sizes.append(len(watch.to_bytes()))
-    assert sizes[-1] < sizes[1]
-    assert [reject.kind for reject in watch.receive([block(VALUES, "dryer", [1])], 0)] == ["late"]

@@ -13,12 +13,12 @@ from apache_beam.utils.timestamp import Timestamp
 from stagewatch.charts.core.arrays import Floats, Ints, Steps
 from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.packing import pack, unpack
+from stagewatch.transforms.alignment.grid import FOREVER, NEVER
 from stagewatch.transforms.alignment.pending import Pending
-from stagewatch.transforms.alignment.stream import FOREVER, NEVER
 from stagewatch.transforms.core.records import ReadingBlock, Reject, excerpt, stage_columns
+from stagewatch.transforms.engine.sequence import Numbered
 from stagewatch.transforms.graph.elements import Block, stamped
 from stagewatch.transforms.graph.rows.fields import RowReader
-from stagewatch.transforms.line.sequence import Numbered
 from stagewatch.transforms.messages.fields import BadMessage
 
 BLOCK_VALUES = 500_000
@@ -110,9 +110,9 @@ def _sorted_steps(group: tuple[str, Iterable[_Rows]], period: int) -> Iterator[A
     line, blocks = group
     pending, width = Pending(), 0
     for block in blocks:
-        pending.append(block.times, block.values, 0, 0)
+        pending.append(np.array(0), block.times, block.values, 0, 0)
         width = block.values.shape[1]
-    steps, values = pending.take(NEVER, FOREVER, period, width)
+    _, steps, values = pending.take(np.array([NEVER]), np.array([FOREVER]), period, width)
     size = max(1, BLOCK_VALUES // width)
     parts = (Steps(line, steps[at : at + size], values[at : at + size]) for at in range(0, len(steps), size))
     return stamped(parts, period)

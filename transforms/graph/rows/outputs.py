@@ -9,8 +9,8 @@ import msgspec
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.core.records import Reject
-from stagewatch.transforms.line.outputs import LineScores
-from stagewatch.transforms.line.scores import score_records
+from stagewatch.transforms.engine.outputs import LineScores
+from stagewatch.transforms.engine.scores import score_records
 
 
 class StageRow(NamedTuple):

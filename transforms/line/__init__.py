@@ -1,1 +1,0 @@
-"""All that happens to one line, with no Beam in it."""
