@@ -2,42 +2,46 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.pipeline.jobs.console import view
+from stagewatch.charts.models.simulation import Fault
+from stagewatch.pipeline.jobs.console import readings, view
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
 from stagewatch.pipeline.jobs.console.server import serve_console
-from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog
+from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog, read_alarm
+from stagewatch.transforms.core.plots import PlotArrays, PlotRecord
+from stagewatch.transforms.core.state import JobState, LineState, OpenEpisode, Pause, Unwatched
+from stagewatch.transforms.core.status import Heartbeat
+from stagewatch.transforms.kafka.clients import Unreachable
 from support.broker import free_port
-from support.operating import NOON, alarm, at, heartbeat, request
-from support.streaming import LAYOUT
+from support.console import TOKEN, Plant
+from support.operating import NOON, alarm, at, request
+from support.streaming import FIRST, LAYOUT
 
-TOKEN = "a-token-of-the-test"
-ALLOWED = {"Authorization": f"Bearer {TOKEN}"}
+ALLOWED = {"Stagewatch-Token": TOKEN}
 ACCEPT = {"action": "accept", "episode": "1", "by": "shift B"}
+PAUSE = {"action": "pause", "by": "x", "duration": "2h", "line": None, "sensor": None}
 
 
-def board_of(*alarms, beat=None):
+def board_of(*held, told=(), minutes=0, quiet=0, doubts=(), **fields):
+    """The job holds `held` open, `minutes` after noon. Its two lines have closed no step for `quiet` minutes."""
+    last = NOON + (minutes - quiet) * 60_000
+    beat = Heartbeat(plant="mill", time=at(minutes), started=at(-9999), runner="embedded", model="abc123")
+    episodes = [OpenEpisode.after(read_alarm(record), None) for record in held]
+    state = JobState(heartbeat=beat, episodes=episodes, lines=dict.fromkeys("ab", LineState(last, last)), **fields)
     board = Board(LAYOUT)
-    board.trouble = None
-    for record in alarms:
-        board.read_alarm(record)
-    board.read_status(beat)
+    board.take(map(read_alarm, told), state, doubts)
     return board
-
-
-def overview(board):
-    return view.overview(board, view.EpisodeFilter())
 
 
 @pytest.fixture(scope="module")
 def console():
     sent = []
     board = board_of(alarm("1"), alarm("2", category="data"))
-    controls = Controls(TOKEN, sent.append, lambda: NOON)
-    with serve_console(board, str(free_port()), controls, ["Plant.example"]) as url:
+    with serve_console(board, str(free_port()), Controls(TOKEN, sent.append, lambda: NOON), ["Plant.example"]) as url:
         yield url, sent
 
 
@@ -56,48 +60,114 @@ def test_other_plants_are_passed_over_and_what_is_no_alarm_is_counted():
     assert (log.open, log.unreadable) == ({}, 4)
 
 
+def test_what_is_open_is_what_the_job_says_whatever_records_are_left():
+    told = [alarm("lost"), alarm("undone"), alarm("undone", "cleared", 1, reason="accepted")]
+    board = board_of(alarm("expired"), alarm("undone", minutes=2), told=told)
+    shown = view.overview(board)
+    assert ([row["id"] for row in shown["open"]], shown["cleared"]) == (["expired", "undone"], [])
+    assert view.detail(board, "lost") is None
+    assert view.detail(board, "undone")["acts"] == ["accept", "pause"]
+
+
 def test_the_load_is_measured_as_isa_18_2_has_it():
     """Eleven alarms in one period are a flood and ten are not. The first alarm is more than a day old."""
-    minutes = [-1500, *[5] * 11, *[25] * 10, *[300] * 3]
-    board = board_of(*(alarm(str(n), minutes=m) for n, m in enumerate(minutes)), beat=heartbeat(newest_step=at(600)))
-    load = board.load.load(board.plant_time_ms)
+    told = [alarm(str(n), minutes=m) for n, m in enumerate([-1500, *[5] * 11, *[25] * 10, *[300] * 3])]
+    board = board_of(*told, told=told, minutes=600)
+    load = board.load.load(board.time_on())
     assert (load.per_hour, load.flood_share, max(load.counts)) == (24 / 24, 1 / 144, 11)
-    assert [tile["value"] for tile in overview(board)["tiles"][1:]] == ["1 an hour", "0.7%", "1"]
+    assert [tile["value"] for tile in view.overview(board)["tiles"]] == ["1 an hour", "0.7%", "1"]
 
 
 def test_the_rate_of_a_young_job_is_over_the_time_that_it_has_run():
-    board = board_of(*(alarm(str(n), minutes=5 * n) for n in range(24)))
-    assert overview(board)["tiles"][1] == {
-        "name": "Alarm rate",
-        "value": "12 an hour",
-        "detail": "over 2 h; aim for 6 at most",
-        "alert": True,
-    }
+    tile = view.overview(board_of(told=[alarm(str(n), minutes=5 * n) for n in range(24)], minutes=115))["tiles"][0]
+    assert (tile["value"], tile["detail"], tile["alert"]) == ("12 an hour", "over 2 h; aim for 6 at most", True)
+
+
+def test_no_episode_is_good_news_only_from_a_job_that_is_watching():
+    assert view.overview(board_of())["headline"] == "No open episode"
+    assert view.overview(board_of(pauses=[Pause(None, None, at(60))]))["headline"] == "Nothing is being watched"
+    for board in Board(LAYOUT), board_of(doubts=["The job was stopped."]), board_of(quiet=5):
+        shown = view.overview(board)
+        assert (shown["headline"], shown["current"]) == ("The plant's state is not known", False)
+
+
+def test_when_all_feeds_stop_the_page_says_so_and_time_goes_on():
+    shown = view.overview(board_of(alarm("1"), minutes=25, quiet=25))
+    assert shown["doubts"] == ["No new readings have been judged for 25 min, on any line. Check the feeds."]
+    assert shown["open"][0]["lasted"] == 25 * 60_000
+
+
+def test_a_trend_is_counted_apart_from_the_alarms():
+    trend = alarm("t", category="trend", severity="high")
+    assert view.overview(board_of(trend))["headline"] == "1 slow trend"
+    assert view.overview(board_of(trend, alarm("1")))["headline"] == "1 open episode, and 1 slow trend"
+
+
+SILENT = alarm("s", category="data", fault="silent", stage="dryer", variables=())
 
 
 @pytest.mark.parametrize(
-    ("fields", "doubt"),
+    ("held", "fields", "line", "texts"),
     [
-        (None, "No heartbeat"),
-        ({"seconds_ago": 300, "every_seconds": 5}, "5 min ago"),
-        ({"stopped": True}, "was stopped"),
-        ({"problems": ("the topic x does not exist",)}, "the topic x"),
-        ({"lag_seconds": 7200.0}, "2 h behind"),
-        ({"newest_step": "soon"}, "No heartbeat"),
-        ({"plant": "other"}, "No heartbeat"),
+        ([], {"pauses": [Pause(None, None, at(9))]}, None, ["paused", "paused"]),
+        ([], {"pauses": [Pause("a", None, at(9))]}, None, ["paused on 1 of 2 lines"] * 2),
+        ([], {"pauses": [Pause("a", None, at(9))]}, "a", ["paused", "paused"]),
+        ([], {"pauses": [Pause("a", None, at(9))]}, "b", ["", ""]),
+        ([], {"pauses": [Pause(None, "flow", at(9))]}, "b", ["flow paused", ""]),
+        ([], {"pauses": [Pause(None, "flow", at(9)), Pause("b", "level", at(9))]}, "b", ["paused", ""]),
+        ([], {"unwatched": [Unwatched("not_running", "", "a")]}, "a", ["not watched"] * 2),
+        ([SILENT], {}, "a", ["", "no data"]),
     ],
 )
-def test_no_episode_is_good_news_only_from_a_working_job(fields, doubt):
-    assert overview(board_of(beat=heartbeat()))["headline"] == "No open episode"
-    state = overview(board_of(beat=fields and heartbeat(**fields)))
-    assert (state["headline"], state["current"]) == ("The plant's state is not known", False)
-    assert doubt in state["doubts"][0]
+def test_a_stage_that_is_not_watched_says_so(held, fields, line, texts):
+    assert [stage.text for stage in view.overview(board_of(*held, **fields), line)["stages"]] == texts
+
+
+def plot_record(first, count, sensors=("flow", "level", "heat", "moisture"), **fields):
+    """Each reading is its row."""
+    rows = np.arange(first, first + count)
+    cells = np.repeat(rows[:, None], len(sensors), 1).astype(float)
+    arrays = PlotArrays((FIRST + rows) * 1000, cells, cells, cells, np.zeros(count), np.full(count, -1))
+    return list(PlotRecord(plant="mill", line="a", sensors=sensors, **fields).holding(arrays))
+
+
+def spans(board, sensor="flow", episode=None):
+    found = board.readings.series("a", sensor, episode, 0, 2**50)
+    return [(each["first"] - FIRST, each["last"] - FIRST, each["grain"]) for each in found]
+
+
+def test_readings_may_repeat_and_older_ones_are_kept_coarsely(monkeypatch):
+    monkeypatch.setattr(readings, "_MOST_STEPS", 400)
+    monkeypatch.setattr(readings, "_MOST_BUCKETS", 100)
+    board = board_of()
+    for first in range(0, 3000, 200):
+        board.take(plot_record(first, 300), None, [])
+    assert spans(board) == [(2700, 3099, 1), (0, 3099, 32)]
+    board.take(plot_record(-5000, 10, sensors=("other", "flow")), None, [])  # its clock was put right
+    assert spans(board) == [(-5000, -4991, 1)]
+
+
+def test_the_oldest_clips_go_when_there_is_no_more_room(monkeypatch):
+    monkeypatch.setattr(readings, "_CLIP_BYTES", 25_000)
+    board = board_of()
+    for name in "1223":
+        board.take(plot_record(0, 300, sensors=("heat",), episode=name), None, [])
+    assert [spans(board, "heat", name) for name in "123"] == [[], [(0, 299, 1)], [(0, 299, 1)]]
+
+
+def test_an_acceptance_can_be_undone_once():
+    plant = Plant({"a": [Fault("sensor_bias", "flow", 100, 900, 12)]}).run_to(200)
+    [name] = plant.board.open
+    plant.command("accept", line="a", episode=name)
+    assert view.detail(plant.run_to(220).board, name)["acts"] == ["undo"]
+    plant.command("undo", line="a", episode=name)
+    assert "undo" not in view.detail(plant.board, name)["acts"]
 
 
 def test_a_command_with_the_token_is_sent_with_who_and_why(console):
     url, sent = console
-    assert request(f"{url}commands", ACCEPT | {"note": "new probe"}, **ALLOWED, Origin=url[:-1])[0] == 200
-    assert request(f"{url}commands", {"action": "pause", "by": "x", "duration": "2h"}, **ALLOWED)[0] == 200
+    assert request(f"{url}commands", ACCEPT | {"note": "new probe"}, **ALLOWED)[0] == 200
+    assert request(f"{url}commands", PAUSE, **ALLOWED)[0] == 200
     pause, accept = sent.pop(), sent.pop()
     assert (accept.line, accept.episode, accept.by, accept.note) == ("a", "1", "shift B", "new probe")
     assert (pause.line, pause.sensor, pause.until) == (None, None, at(120))
@@ -106,20 +176,20 @@ def test_a_command_with_the_token_is_sent_with_who_and_why(console):
 @pytest.mark.parametrize(
     ("body", "headers", "status"),
     [
-        (ACCEPT, {}, 401),
-        (ACCEPT, {"Authorization": "Bearer wröng"}, 401),
-        (ACCEPT, ALLOWED | {"Origin": "http://elsewhere.example"}, 403),
-        (ACCEPT, ALLOWED | {"Origin": "null"}, 403),
-        (ACCEPT, ALLOWED | {"Host": "elsewhere.example", "Origin": "http://elsewhere.example"}, 403),
+        (ACCEPT, {}, 403),
+        (ACCEPT, {"Stagewatch-Token": "wröng"}, 403),
+        (ACCEPT, ALLOWED | {"Host": "elsewhere.example"}, 403),
         (ACCEPT | {"episode": "9"}, ALLOWED, 400),
         (ACCEPT | {"episode": "2"}, ALLOWED, 400),
         (ACCEPT | {"action": "undo"}, ALLOWED, 400),
         (ACCEPT | {"action": "promote"}, ALLOWED, 400),
         (ACCEPT | {"by": " "}, ALLOWED, 400),
         (ACCEPT | {"note": "x" * 2001}, ALLOWED, 400),
-        ({"action": "pause", "by": "x", "duration": "soon"}, ALLOWED, 400),
-        ({"action": "pause", "by": "x", "duration": "99999999999d"}, ALLOWED, 400),
-        ({"action": "pause", "by": "x", "duration": "1h", "sensor": "none"}, ALLOWED, 400),
+        (ACCEPT | {"note": "x" * 20_000}, ALLOWED, 413),
+        ({"action": "pause", "by": "x", "duration": "1h"}, ALLOWED, 400),  # the whole plant must be asked for
+        *((PAUSE | {"duration": text}, ALLOWED, 400) for text in ("soon", "0s", "99999999999d")),
+        (PAUSE | {"sensor": "none"}, ALLOWED, 400),
+        (PAUSE | {"line": "none"}, ALLOWED, 400),
         (b"\xff", ALLOWED, 400),
     ],
 )
@@ -128,6 +198,20 @@ def test_any_other_command_is_refused_and_nothing_is_sent(console, body, headers
     found, text = request(f"{url}commands", body, **headers)
     assert (found, sent) == (status, [])
     assert json.loads(text)["error"] and TOKEN not in text
+
+
+def test_kafkas_own_error_goes_to_the_log_and_not_to_the_page(caplog):
+    def send(_):
+        raise Unreachable("KafkaConnectionError: 111")
+
+    with serve_console(board_of(), str(free_port()), Controls(TOKEN, send)) as url:
+        status, text = request(f"{url}commands", PAUSE, **ALLOWED)
+    assert (status, "111" in text, "111" in caplog.text) == (503, False, True)
+
+
+def test_a_request_that_makes_no_sense_is_no_failure_of_the_server(console):
+    paths = ["episode", "episode?id=x", "plot?line=a&sensor=x", f"plot?line=x&sensor=flow&from=x&to={10**30}", "x"]
+    assert [request(console[0] + path)[0] for path in paths] == [400, 200, 404, 200, 404]
 
 
 def test_the_page_is_served_only_under_the_servers_own_names(console):

@@ -1,137 +1,196 @@
-"""The console in a real browser. `opened` fails a test on any console error, dialog or request to another place."""
+"""The console in a real browser, on an engine in this process.
+
+`opened` fails a test on any console error, dialog or request to another place.
+"""
 
 import re
 from contextlib import ExitStack
 
-import msgspec
-import pytest
 from playwright.sync_api import expect
 
 from stagewatch.charts.core.layout import Layout, Sensor, Stage
-from stagewatch.pipeline.jobs.console.board import Board
-from stagewatch.pipeline.jobs.console.controls import Controls
+from stagewatch.charts.core.times import format_instant
+from stagewatch.charts.models.simulation import Fault
 from stagewatch.pipeline.jobs.console.server import serve_console
-from stagewatch.transforms.core.status import Receipt
 from support.backtests import DESCRIPTION, SENSOR, STAGE, UNIT
 from support.broker import free_port
-from support.browser import opened
-from support.operating import NOON, alarm, at, heartbeat, started
+from support.browser import column, fits_the_screen, opened, plotted, settled
+from support.console import TOKEN, Plant, act, assert_plots, done
+from support.operating import started
+from support.streaming import FIRST, model
 
-LAYOUT = Layout("mill", 1000, (Stage("mixer", (Sensor("flow"),)), Stage(STAGE, (Sensor(SENSOR),), ("mixer",))))
-TOKEN = "a-token-of-the-test"
-
-
-@pytest.fixture
-def board():
-    board = Board(LAYOUT)
-    board.trouble = None
-    board.read_status(heartbeat(newest_step=at(30)))
-    return board
+BIAS = Fault("sensor_bias", "flow", 100, 900, 12)
+OTHER = Fault("sensor_bias", "moisture", 150, 850, 12)
+SIGNED_IN = f"token={TOKEN}"
 
 
-@pytest.fixture
-def url(board):
-    """Its job carries out every command."""
-
-    def send(command):
-        board.read_status(msgspec.json.encode(Receipt(command=command, outcome="applied", effective=at(31))))
-        if command.action == "accept":
-            board.read_alarm(alarm(command.episode, "cleared", 31, reason="accepted"))
-
-    with serve_console(board, str(free_port()), Controls(TOKEN, send, lambda: NOON)) as address:
-        yield address
+def heading(page):
+    return page.locator("#episode h3")
 
 
-def cells(page, table, number):
-    return page.locator(f"{table} tbody tr td:nth-child({number})")
-
-
-def test_the_page_follows_an_episode_from_raised_to_cleared(browser, board, url):
-    with opened(browser, url) as page:
+def test_an_episode_is_plotted_live_and_keeps_its_plots_when_it_has_cleared(browser):
+    plant = Plant({"a": [Fault("sensor_bias", "flow", 100, 200, 12)]}).run_to(50)
+    readings = plant.values["a"][:, 0]
+    with plant.served() as url, opened(browser, url) as page:
         expect(page.locator("h1")).to_have_text("No open episode")
-        expect(page.locator(".stage.quiet")).to_have_count(2)
-        board.read_alarm(alarm("1", minutes=10, severity="high"))
-        expect(page.locator("h1")).to_have_text("1 open episode, 1 of high severity")
-        expect(page.locator(".stage.high > *")).to_have_text(["mixer", "1 open, high", "flow sensor bias"])
-        expect(page.locator("#open td")).to_have_text(
-            ["high", "a", "2026-01-01 12:10:00", "20 min", "mixer", "sensor bias", "flow", "1"]
-        )
-        expect(cells(page, "#episode-causes", 5)).to_have_text("+2.5 t/h")
-        expect(page.locator("#episode-charts")).to_have_text("glrt at 12, limit 6")
-        board.read_alarm(alarm("1", "cleared", 25, reason="stopped"))
-        expect(cells(page, "#cleared", 8)).to_have_text("plant stopped")
-        board.read_status(heartbeat(600, every_seconds=5))
-        expect(page.locator(".stage.unknown")).to_have_count(2)
-        expect(page.locator(".tile.alert b")).to_have_text("10 min ago")
+        expect(page.locator(".stage small")).to_have_text(["no alarm"] * 2)
+        plant.run_to(150)
+        expect(heading(page)).to_contain_text("flow sensor bias in mixer")
+        assert page.title().startswith("(1) mill")
+        assert_plots(page, "#episode", readings, range(40, 150))
+        plant.run_to(280)
+        assert_plots(page, "#episode", readings, range(40, 280))
+        assert column(page, "#open", "Open for") == ["3 min"]
+        assert "limit" not in page.inner_text("#episode")
+        plant.run_to(1000)
+        page.click("nav :text('History')")
+        page.click("#cleared :text('flow sensor bias')")
+        expect(page.locator("#episode dl").first).to_contain_text("back to normal")
+        assert_plots(page, "#episode", readings, range(40, 350))
 
 
-def test_accepting_and_pausing_need_the_token_and_notes_stay_text(browser, board, url):
-    board.read_status(heartbeat(lines=2))
-    board.read_alarm(alarm("1", stage=STAGE, sensor=SENSOR, unit=UNIT, line=SENSOR, mode=STAGE))
-    with opened(browser, url, expected="401") as page:
-        expect(page.locator("#episode-message")).to_have_text(f"{SENSOR} in {STAGE} reads 2.5 {UNIT} high.")
-        page.click("#episode-actions :text('Pause')")
-        for field, text in {"[name=duration]": "2h", "[name=note]": DESCRIPTION, "[name=by]": STAGE}.items():
-            page.fill(field, text)
+def test_every_view_has_an_address_and_an_act_names_what_the_filter_shows(browser):
+    plant = Plant({"line-2": [BIAS], "line-20": [OTHER], "line-3": []}).run_to(200)
+    with plant.served() as url, opened(browser, url, at=SIGNED_IN) as page:
+        assert TOKEN not in page.url
+        expect(heading(page)).to_contain_text("line-20: moisture")
+        page.fill("#filter", "line-2")
+        expect(heading(page)).to_contain_text("line-2: flow")
+        assert column(page, "#open", "Line") == ["line-2"]
+        page.click("#episode :text('Accept…')")
+        assert page.text_content("#ask-title") == "Accept flow sensor bias in mixer on line-2"
+        page.click("#ask-cancel")
+        sent = page.url
+        page.select_option("#line", "line-3")
+        expect(page.locator("#open-list")).to_have_text("No open episode on line-3 with “line-2”.")
+        expect(page.locator("#episode")).to_be_hidden()
+        page.go_back()
+        expect(heading(page)).to_be_visible()
+        page.click(":text('Plot other sensors')")
+        page.select_option("#sensor [aria-label=Sensor]", "heat")
+        assert_plots(page, "#sensor", plant.values["line-2"][:, 2], range(50, 200))
+        page.goto("about:blank")
+        page.goto(sent)
+        expect(heading(page)).to_contain_text("line-2: flow")
+        page.goto(f"{url}#episode=unheard-of&view=nonsense&period=x")
+        expect(page.locator("#unknown")).to_be_visible()
+
+
+def test_the_token_may_be_pasted_with_spaces_and_outlives_a_reload(browser):
+    plant = Plant({"a": [BIAS]}).run_to(200)
+    with plant.served() as url, opened(browser, url, expected="403") as page:
+        act(page, "#episode :text('Accept…')", token="two words")
+        expect(page.locator("#ask-error")).to_contain_text("no space")
         page.fill("#token", "wrong")
         page.click("#ask-send")
-        expect(page.locator("#ask-error")).to_contain_text("the token is wrong")
-        assert not board.receipts
-        page.fill("#token", TOKEN)
+        expect(page.locator("#ask-error")).to_have_text("Not done: the token is wrong.")
+        assert not plant.board.receipts
+        page.fill("#token", f" {TOKEN} ")
         page.click("#ask-send")
-        paused = f"{SENSOR} on {SENSOR} until 2026-01-01 14:00:00, by {STAGE}: {DESCRIPTION}"
-        expect(page.locator("#pauses")).to_contain_text(paused)
-        assert page.locator("img, a, sup, script:not([id])").count() == 1
-        page.click("#pauses button")
-        page.click("#ask-send")
-        expect(page.locator("#pauses")).to_be_empty()
-        page.click("#episode-actions :text('Accept')")
-        page.click("#ask-send")
-        expect(page.locator("#episode-actions")).to_have_text("Undo…")
-        expect(page.locator("#sent")).to_have_text("Your command was applied from 2026-01-01 12:31:00.")
-        expect(cells(page, "#receipts", 4)).to_have_text(["", "", DESCRIPTION])
+        done(page, "Accept flow sensor bias in mixer")
+        page.reload()
+        done(page, act(page, "#episode :text('Undo…')"))
+        expect(page.locator("#episode :text('Undo…')")).to_have_count(0)
 
 
-def test_a_thousand_lines_stay_small_and_any_one_can_be_found(browser, board, url):
-    board.read_status(heartbeat(lines=1000, newest_step=at(30)))
-    for n in range(2700):
-        severity = "high" if n == 1234 else "low"
-        board.read_alarm(alarm(f"e{n}", minutes=n / 100, line=f"well-{n % 900:03}", severity=severity))
-    with opened(browser, url, width=800) as page:
-        expect(page.locator("h1")).to_have_text("2,700 open episodes on 900 lines, 1 of high severity")
-        expect(page.locator("#episode-title")).to_have_text("well-334: sensor bias in mixer")
-        expect(page.locator("#lines")).to_contain_text("100 lines without an episode")
-        expect(page.locator("#load .flood")).to_have_count(3)
+def test_a_refusal_stays_in_view_and_looks_like_one(browser):
+    plant, waiting = Plant({"a": [BIAS]}).run_to(200), []
+    with plant.served(waiting.append) as url, opened(browser, url, width=390, height=600, at=SIGNED_IN) as page:
+        act(page, "#episode :text('Accept…')")
+        expect(page.locator("#outcomes .waiting")).to_contain_text("has not answered yet")
+        plant.command("accept", line="a", episode=waiting[0].episode)  # someone else was quicker
+        plant.job.carry_out(waiting[0])
+        page.mouse.wheel(0, 2000)
+        expect(page.locator("#outcomes .refused")).to_contain_text("Refused: Accept flow sensor bias in mixer.")
+        expect(page.locator("#outcomes .refused")).to_be_in_viewport(ratio=1)
+
+
+def test_a_pause_must_be_aimed_and_each_of_many_can_be_ended(browser):
+    plant = Plant({f"line-{n}": [] for n in range(8)}).run_to(50)
+    for n in range(7):
+        plant.command("pause", line=f"line-{n}", until=format_instant((FIRST + 3600) * 1000))
+    with plant.run_to(60).served() as url, opened(browser, url, at=SIGNED_IN) as page:
+        expect(page.locator(".stage small")).to_have_text(["no alarm, paused on 7 of 8 lines"] * 2)
+        act(page, "#pause", duration="2h")
+        assert page.locator("#command select:invalid").count() == 2 and len(plant.board.receipts) == 7
+        page.click("#ask-cancel")
+        title = act(page, "#pause", line="line-7", sensor="every sensor", duration="2h")
+        assert title == "Pause every sensor on line-7"
+        expect(page.locator(".stage.unwatched small")).to_have_text(["paused"] * 2)
+        page.click("nav :text('Paused (8)')")
+        assert act(page, "#pauses tr:has-text('line-6') button") == "End the pause of every sensor on line-6"
+        expect(page.locator("#pauses tbody tr")).to_have_count(7)
+        assert page.evaluate("document.activeElement !== document.body")
+
+
+def test_users_text_stays_text(browser):
+    stages = (Stage("mixer", (Sensor("flow"),)), Stage(STAGE, (Sensor(SENSOR, UNIT, DESCRIPTION),), ("mixer",)))
+    faults = {SENSOR: [Fault("sensor_bias", SENSOR, 100, 900, 12)], "b": []}
+    plant = Plant(faults, model(layout=Layout("<i>mill</i>", 1000, stages))).run_to(200)
+    with plant.served() as url, opened(browser, url, at=SIGNED_IN) as page:
+        expect(page.locator("#episode .message")).to_contain_text(f"{SENSOR} in {STAGE}")
+        done(page, act(page, "#episode :text('Pause…')", duration="2h", note=DESCRIPTION, by=STAGE))
+        for view, text in {"Paused": DESCRIPTION, "History": DESCRIPTION, "Sensors": UNIT}.items():
+            page.click(f"nav :text('{view}')")
+            settled(page)
+            assert text in page.inner_text("body")
+            assert page.locator("img, sup, a[href*='other']").count() == 0
+
+
+def test_the_keyboard_keeps_its_place_while_the_list_changes(browser):
+    plant = Plant({"a": [BIAS], "b": [OTHER]}).run_to(140)
+    with plant.served() as url, opened(browser, url) as page:
+        page.focus("#open td a")
+        plant.run_to(200)
+        expect(page.locator("#open tbody tr")).to_have_count(2)
+        assert page.evaluate("document.activeElement.textContent") == "flow sensor bias"
+
+
+def test_on_a_phone_the_worst_stages_and_the_list_are_on_the_first_screen(browser):
+    stages = tuple(Stage(f"stage-with-a-long-name-{k}", (Sensor(f"{'TAG_' * 8}{k}"),)) for k in range(14))
+    sizes = {k: 40 if k == 13 else 7 for k in (1, 3, 5, 7, 9, 13)}
+    faults = {f"line-{k}": [Fault("sensor_bias", f"{'TAG_' * 8}{k}", 100, 900, size)] for k, size in sizes.items()}
+    plant = Plant(faults, model(layout=Layout("mill", 1000, stages))).run_to(200)
+    with plant.served() as url, opened(browser, url, width=390, height=700) as page:
+        expect(page.locator(".stage:has-text('name-13')")).to_be_in_viewport(ratio=1)
+        expect(page.locator("#open tbody tr").first).to_be_in_viewport(ratio=1)
+        for view in "Sensors", "Paused", "History", "Now":
+            page.click(f"nav :text('{view}')")
+            settled(page)
+            assert fits_the_screen(page)
+        page.click("#pause")
+        expect(page.locator("#ask-send")).to_be_in_viewport(ratio=1)
+
+
+def test_of_two_hundred_lines_any_one_can_be_found_and_plotted(browser):
+    plant = Plant({f"well-{n}": [BIAS] * (n % 5 == 0) for n in range(200)}, rows=260).run_to(150)
+    with plant.served() as url, opened(browser, url) as page:
+        expect(page.locator("h1")).to_contain_text("40 open episodes on 40 lines")
         assert page.locator("*").count() < 3000
-        assert page.evaluate("document.documentElement.scrollWidth") <= 800
-        page.fill("#filter", "well-007")
-        expect(cells(page, "#open", 8)).to_have_text(["e1807", "e907", "e7"])
-        page.click("#unfilter")
-        page.click("#lines :text('well-334')")
-        expect(cells(page, "#open", 8)).to_have_text(["e1234", "e2134", "e334"])
+        page.goto(f"{url}#view=sensors&sensor=heat&sensorline=well-177")
+        expect(page.locator("#sensor")).to_contain_text("has been asked for this line's readings")
+        plant.run_to(160).run_to(260)
+        assert_plots(page, "#sensor", plant.values["well-177"][:, 2], range(160, 260))
+        assert len(plotted(page, "#sensor .plot", "expected")) >= 100
 
 
-def test_a_page_that_loses_its_server_says_so(browser, board):
+def test_a_page_that_loses_its_server_says_so(browser):
     with ExitStack() as server:
-        url = server.enter_context(serve_console(board, str(free_port())))
+        url = server.enter_context(serve_console(Plant({"a": []}).run_to(50).board, str(free_port())))
         with opened(browser, url, expected="net::ERR_") as page:
             assert page.locator("#pause, dialog").count() == 0
             server.close()
             expect(page.locator("#doubts")).to_contain_text("out of date")
-            expect(page.locator(".stage.unknown")).to_have_count(2)
+            expect(page.locator(".stage small")).to_have_text(["not known"] * 2)
 
 
 def test_the_live_demo_shows_running_trains_and_takes_an_acceptance(browser, tmp_path):
     with started(tmp_path, "demo", "--live", "--listen", free_port()) as demo:
         url = demo.wait_for(lambda: re.search(r"http://\S+", demo.log), 400)[0]
         with opened(browser, url) as page:
-            expect(page.locator("#open")).to_contain_text("PROPANE_P")
-            expect(page.locator("#cleared")).to_contain_text("train-3")
             expect(page.locator("#plant-time")).not_to_have_text(page.text_content("#plant-time"))
-            page.click("#open td:text-is('PROPANE_P')")
-            expect(page.locator("#episode-message")).to_contain_text("PROPANE_P")
-            page.click("#episode-actions :text('Accept')")
-            page.fill("[name=by]", "shift B")
-            page.click("#ask-send")
-            expect(page.locator("#cleared tr:has-text('PROPANE_P')")).to_contain_text("accepted")
+            page.click("#open :text('PROPANE_P')")
+            expect(heading(page)).to_contain_text("PROPANE_P")
+            done(page, act(page, "#episode :text('Accept…')"))
+            expect(page.locator("#episode dl").first).to_contain_text("accepted")
         demo.stop()

@@ -22,7 +22,9 @@ from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.models.simulation import simulate
 from support import COMMAND, ROOT, stagewatch
 from support.broker import Broker, wait_for
+from support.browser import chromium, opened
 from support.cluster import Flink, jars, own_network  # noqa: F401
+from support.console import TOKEN, act, assert_plots, console_of, done
 from support.messages import GATEWAYS
 from support.published import expiry_pauses_retirement_and_rollback
 from support.secured import KEY_PASSWORD, PASSWORD, secured  # noqa: F401
@@ -193,6 +195,19 @@ def test_commands_outlive_killed_workers_and_a_backtest_gives_the_same_records(b
         beat = site.status("heartbeat")[-1]
         assert (beat["runner"], beat["model"], beat["lines"]) == ("cluster", model(seed=5).id, 1)
     assert_backtest_agrees(site, BIASED[:-STILL_OPEN])
+
+
+def test_the_console_plots_and_steers_the_job(broker, tmp_path):
+    site = Site(broker, tmp_path, kafka={"checkpoint_every": "1s"})
+    site.send(BIASED, range(100))
+    with Flink(tmp_path, *RUN) as job, console_of(site) as (_, url), chromium() as browser:
+        job.wait_for(site.alarms)
+        with opened(browser, url, at=f"token={TOKEN}") as page:
+            assert_plots(page, "#episode", BIASED[:, 0], range(100 - STILL_OPEN))
+            site.send(BIASED, range(100, 150))
+            assert_plots(page, "#episode", BIASED[:, 0], range(150 - STILL_OPEN))
+            done(page, act(page, "#episode :text('Accept…')"))
+    assert site.alarms()[-1]["reason"] == "accepted"
 
 
 def test_the_state_is_true_through_expiry_pauses_a_retired_line_and_a_rollback(broker, tmp_path):

@@ -1,9 +1,8 @@
-"""`alarms`, `console` and `notify` on a real broker, and with Debian's Prometheus and Alertmanager."""
+"""`alarms` and `notify` on a real broker, and with Debian's Prometheus and Alertmanager."""
 
 import json
 import shutil
 import subprocess
-import time
 from contextlib import contextmanager
 
 import pytest
@@ -15,7 +14,7 @@ from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog, read_alarm
 from stagewatch.transforms.core.clock import wall_clock
 from support import ROOT, require, stagewatch
 from support.broker import free_port, unique, wait_for
-from support.operating import Process, alarm, heartbeat, publish_state, receiver, request, started
+from support.operating import Process, alarm, publish_state, receiver, request, started
 from support.streaming import Site
 
 RULES = ROOT / "deploy" / "prometheus"
@@ -86,34 +85,6 @@ def test_alarms_fails_where_there_is_no_topic_or_no_broker(site):
     site.configure(kafka={"bootstrap_servers": f"127.0.0.1:{free_port()}"})
     [message] = stagewatch("alarms", "plant.yaml", cwd=site.folder, status=1).stderr.splitlines()
     assert message.startswith("error: cannot reach Kafka")
-
-
-def test_the_console_follows_the_topics_even_when_one_is_made_anew_and_publishes_commands(site):
-    port, token = free_port(), "a-token-of-the-test"
-    (site.folder / "token").write_text(f"{token}\n")
-    publish(site, alarm("1"))
-    publish(site, heartbeat(), topic="status")
-
-    def shown():
-        state = fetched(f"http://127.0.0.1:{port}/state", {})
-        return state.get("current") and {row["id"] for row in state["open"]}
-
-    with started(site.folder, "console", "plant.yaml", "--listen", port, "--token-file", "token") as console:
-        console.wait_for(lambda: shown() == {"1"})
-        asked = {"action": "accept", "episode": "1", "by": "shift B"}
-        assert request(f"http://127.0.0.1:{port}/commands", asked, Authorization=f"Bearer {token}")[0] == 200
-        [command] = site.broker.records(site.topics["commands"])
-        assert asked.items() <= command.items()
-        site.broker.forget_topics()  # first, or the test's producer could have the broker make the topic again
-        with site.broker.admin() as admin:
-            admin.delete_topics([site.topics["alarms"]])
-            time.sleep(3)  # for the console to ask after the topic, which must not bring it back
-            assert site.topics["alarms"] not in admin.list_topics()
-        site.broker.create(site.topics["alarms"])
-        publish(site, alarm("2"), alarm("3"))
-        console.wait_for(lambda: shown() == {"1", "2", "3"})
-        console.stop()
-        assert token not in console.log
 
 
 def test_a_webhook_gets_each_record_in_order_through_an_outage_and_a_crash(site):

@@ -1,4 +1,4 @@
-"""The console, the scheduled refit and Prometheus, each against a real job on the real broker."""
+"""The scheduled refit and Prometheus, each against a real job on the real broker."""
 
 import json
 import os
@@ -10,66 +10,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from playwright.sync_api import expect
 
 from stagewatch.charts.core.arrays import Steps
 from stagewatch.charts.fitted.model import PlantModel
-from stagewatch.charts.models.simulation import Fault, simulate
-from stagewatch.pipeline.jobs.operating.health import now_ms
+from stagewatch.charts.models.simulation import simulate
 from stagewatch.pipeline.jobs.simulate.archive import write_archive
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from support import COMMAND, ROOT, require
 from support.broker import free_port
-from support.browser import opened
 from support.operating import Process, receiver, request, started
 from support.streaming import FIRST, LAYOUT, Site, readings
-
-TOKEN = "a-token-of-the-test"
 
 
 @pytest.fixture
 def site(broker, tmp_path):
     with Site(broker, tmp_path) as site:
         yield site
-
-
-def test_the_console_accepts_undoes_and_pauses_in_a_running_job(site, browser):
-    faults = [Fault("sensor_bias", "flow", 100, 900, 12), Fault("sensor_bias", "moisture", 650, 350, 12)]
-    values, first, port = simulate(LAYOUT, 1000, faults, seed=3), now_ms() // 1000 - 1000, free_port()
-    (site.folder / "token").write_text(TOKEN)
-    site.start()
-
-    def run(start, end):
-        for stage, messages in site.stamped(values[start:end], first + start).items():
-            site.broker.send(site.topics[stage], messages, b"a")
-        site.settle()
-
-    def command(button, **fields):
-        receipts = page.locator("#receipts tbody tr").count()
-        page.click(button)
-        for name, text in {"by": "shift B", **fields}.items():
-            page.fill(f"[name={name}]", text)
-        page.click("#ask-send")
-        expect(page.locator("#receipts tbody tr")).to_have_count(receipts + 1)
-        expect(page.locator("#sent")).to_contain_text("was applied")
-
-    with started(site.folder, "console", "plant.yaml", "--listen", port, "--token-file", "token") as console:
-        run(0, 200)
-        console.wait_for(lambda: request(f"http://127.0.0.1:{port}/state")[0] == 200)
-        with opened(browser, f"http://127.0.0.1:{port}/#token={TOKEN}") as page:
-            expect(page.locator("#episode-message")).to_contain_text("flow in mixer")
-            command("#episode-actions :text('Accept')", note="recalibrated")
-            run(200, 400)
-            expect(page.locator("#open tbody tr")).to_have_count(0)
-            command("#episode-actions :text('Undo')")
-            run(400, 600)
-            expect(page.locator("#open tbody tr")).to_have_count(1)
-            command("#pause", duration="1h")
-            run(600, 800)
-            expect(page.locator("#pauses")).to_contain_text("by shift B")
-            expect(page.locator("#open tbody tr")).to_have_count(0)
-    told = [(alarm["event"], alarm["reason"]) for alarm in site.alarms() if alarm["event"] != "updated"]
-    assert told == [("raised", None), ("cleared", "accepted"), ("raised", None), ("cleared", "paused")]
 
 
 def test_a_scheduled_refit_promotes_only_a_model_that_is_as_good(site):

@@ -15,14 +15,14 @@ class PlotArrays(NamedTuple):
     """times: (steps,) milliseconds. values, expected, spread: (steps, sensors), NaN where not known.
 
     spread: the standard deviation of a reading around `expected`.
-    watched: (steps,). modes: (steps,), each a place in the record's `mode_names`, or -1.
+    unwatched, modes: (steps,), each a place in the monitor's `UNWATCHED`, and in the record's `mode_names` or -1.
     """
 
     times: Ints
     values: Floats
     expected: Floats
     spread: Floats
-    watched: Flags
+    unwatched: Ints
     modes: Ints
 
     def rows(self, chosen: slice | Flags) -> "PlotArrays":
@@ -33,7 +33,7 @@ class PlotArrays(NamedTuple):
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-_TYPES = ("<i8", "<f8", "<f8", "<f4", "|b1", "<i4")  # of the `PlotArrays` in a record
+_TYPES = ("<i8", "<f8", "<f8", "<f4", "|i1", "<i4")  # of the `PlotArrays` in a record
 
 
 class PlotRecord(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_field="kind"):
@@ -41,6 +41,7 @@ class PlotRecord(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_
 
     episode: set where these are the steps around a record of that episode, with only the sensors that it names.
     moved: how far each sensor's normal level is from the history's, in its unit; empty where that is not known.
+    states: the words for the states among its values, which a reader could not tell from their codes.
     """
 
     schema: int = 1
@@ -50,6 +51,7 @@ class PlotRecord(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_
     episode: str | None = None
     mode_names: tuple[str, ...] = ()
     moved: tuple[float | None, ...] = ()
+    states: tuple[str, ...] = ()
     data: tuple[bytes, ...] = ()
 
     def holding(self, arrays: PlotArrays) -> Iterator["PlotRecord"]:
@@ -61,9 +63,9 @@ class PlotRecord(msgspec.Struct, frozen=True, kw_only=True, tag="readings", tag_
 
     def arrays(self) -> PlotArrays:
         """Raises `ValueError` if their sizes do not match."""
-        times, *cells, watched, modes = (np.frombuffer(*pair) for pair in zip(self.data, _TYPES, strict=True))
+        times, *cells, unwatched, modes = (np.frombuffer(*pair) for pair in zip(self.data, _TYPES, strict=True))
         values, expected, spread = (array.reshape(len(times), len(self.sensors)).astype(float) for array in cells)
-        return PlotArrays(times, values, expected, spread, watched.reshape(times.shape), modes.reshape(times.shape))
+        return PlotArrays(times, values, expected, spread, unwatched.reshape(times.shape), modes.reshape(times.shape))
 
     @property
     def key(self) -> bytes:

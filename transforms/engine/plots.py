@@ -1,12 +1,13 @@
 """Keeps the latest readings and predictions of some lines, for live plots and for those of an episode."""
 
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.arrays import Floats, Ints
+from stagewatch.charts.core.states import is_worded, state_name
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.monitor.results import Result
 from stagewatch.transforms.alignment.aligner import ClosedSteps
@@ -45,6 +46,7 @@ class Plotter:
     def __init__(self, context: Context) -> None:
         self.context = context
         self._sensors = {sensor.name: column for column, sensor in enumerate(context.model.layout.sensors)}
+        self._states = {sensor.name for sensor in context.model.layout.sensors if sensor.kind == "state"}
         self._traces: dict[str, _Trace] = {}
         self._fleet: deque[ClosedSteps] = deque()
         self._cells = 0
@@ -81,10 +83,10 @@ class Plotter:
 
     def note(self, line: str, result: Result) -> None:
         if (found := result.evidence) and len(result.steps):
-            watched = np.asarray(~np.isnan(result.statistics).all(axis=1))
-            modes = np.full(len(watched), -1) if result.modes is None else result.modes
+            unwatched = np.zeros(len(result.steps), np.int8) if result.unwatched is None else result.unwatched
+            modes = np.full(len(unwatched), -1) if result.modes is None else result.modes
             times, trace = result.steps * self.context.period, self._traces[line]
-            trace.add(PlotArrays(times, found.values, found.expected, found.spread, watched, modes))
+            trace.add(PlotArrays(times, found.values, found.expected, found.spread, unwatched, modes))
             trace.moved = result.moved
 
     def clip(self, record: Alarm) -> None:
@@ -98,20 +100,26 @@ class Plotter:
             near = block.rows(slice(*np.searchsorted(block.times, [time - _KEPT * period, time + _AFTER * period])))
             parts.append(PlotArrays._make(array[:, columns] if array.ndim > 1 else array for array in near))
         if parts:
-            self._clips += self._record(record.line, names, record.id).holding(PlotArrays.joined(parts))
+            self._clips += self._records(record.line, names, PlotArrays.joined(parts), record.id)
 
     def take(self) -> list[PlotRecord]:
         """What has not been published yet."""
         records, self._clips = self._clips, []
         for line, trace in self._traces.items():
             if trace.unsent:
-                records += self._record(line, self._sensors, moved=trace.moved).holding(trace.take_unsent())
+                records += self._records(line, self._sensors, trace.take_unsent(), moved=trace.moved)
         return records
 
-    def _record(
-        self, line: str, sensors: Iterable[str], episode: str | None = None, moved: Floats | None = None
-    ) -> PlotRecord:
-        model = self.context.model
+    def _records(
+        self,
+        line: str,
+        sensors: Collection[str],
+        arrays: PlotArrays,
+        episode: str | None = None,
+        moved: Floats | None = None,
+    ) -> Iterator[PlotRecord]:
+        model, states = self.context.model, [k for k, name in enumerate(sensors) if name in self._states]
+        codes = filter(is_worded, np.unique(arrays.values[:, states]).tolist())
         return PlotRecord(
             plant=model.layout.plant,
             line=line,
@@ -119,7 +127,8 @@ class Plotter:
             episode=episode,
             mode_names=tuple(model.for_line(line).mode_names) if model.serves(line) else (),
             moved=() if moved is None else tuple(moved.tolist()),
-        )
+            states=tuple(state_name(code, ()) for code in codes),
+        ).holding(arrays)
 
     def _without_predictions(self, line: str) -> list[PlotArrays]:
         own = [block.of(block.lines.index(line)) for block in self._fleet if line in block.lines]
@@ -128,5 +137,5 @@ class Plotter:
         steps: Ints = np.concatenate([each.steps for each in own])
         values = np.concatenate([each.values[:, : len(self._sensors)] for each in own])
         values, unknown = np.where(np.isfinite(values), values, np.nan), np.full(values.shape, np.nan)
-        flags = np.ones(len(steps), bool), np.full(len(steps), -1)
+        flags = np.zeros(len(steps), np.int8), np.full(len(steps), -1)
         return [PlotArrays(steps * self.context.period, values, unknown, unknown, *flags)]

@@ -1,64 +1,67 @@
 """All that the console knows of the plant. One thread fills it and others show it, so both hold its `lock`."""
 
 import threading
+from collections.abc import Iterable, Sequence
 
-from stagewatch.charts.core.layout import Layout
+from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.layout import Layout, default_max_silence
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.pipeline.jobs.console.load import LoadCounter
-from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog, LoggedEpisode
-from stagewatch.pipeline.jobs.operating.health import now_ms, status_of
-from stagewatch.transforms.core.commands import Command
-from stagewatch.transforms.core.status import Heartbeat, Receipt
+from stagewatch.pipeline.jobs.console.readings import RecentReadings
+from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog
+from stagewatch.transforms.core.plots import PlotRecord
+from stagewatch.transforms.core.state import JobState, OpenEpisode
+from stagewatch.transforms.core.status import Receipt
 
-_MOST_COMMANDS = 30
+_MOST_COMMANDS = 100
 
 
 class Board:
-    """trouble: why the topics are not being read to their end, if they are not.
+    """What is open, paused and not watched is the job's `state` alone. The records in `log` only tell the past.
 
+    doubts: why the state may not be the present one. version: changes whenever there is something new to show.
     receipts: the latest commands' by id, with a refusal standing over an application on another line.
-    pauses: the latest for each line and sensor, where None stands for all.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, zone: str = "UTC", max_silence_ms: int | None = None) -> None:
+        self.layout, self.zone = layout, zone
+        self.max_silence_ms = max_silence_ms or default_max_silence(layout.period_ms)
         self.lock = threading.Lock()
-        self.episodes = EpisodeLog(layout.plant)
+        self.state: JobState | None = None
+        self.open: dict[str, OpenEpisode] = {}
+        self.doubts: Sequence[str] = ["The console is still reading what the job has published."]
+        self.version = 0
+        self.log = EpisodeLog(layout.plant)
         self.load = LoadCounter()
-        self.heartbeat: Heartbeat | None = None
-        self.trouble: str | None = "Reading the topics."
+        self.readings = RecentReadings(layout, self.max_silence_ms)
         self.receipts: dict[str, Receipt] = {}
-        self.pauses: dict[tuple[str | None, str | None], Command] = {}
-        self._last_record_ms = 0
-        self._last_step_ms = 0
 
-    @property
-    def plant_time_ms(self) -> int:
-        """The time by the readings' own stamps, which in a replay is not the clock's."""
-        return max(self._last_record_ms, self._last_step_ms) or now_ms()
-
-    def read_alarm(self, value: bytes | None) -> None:
+    def take(self, news: Iterable[Alarm | Receipt | PlotRecord], state: JobState | None, doubts: Sequence[str]) -> None:
         with self.lock:
-            if episode := self.episodes.read(value):
-                self._count(episode)
+            for item in news:
+                self.version += 1
+                if isinstance(item, PlotRecord):
+                    self.readings.add(item)
+                elif isinstance(item, Receipt):
+                    self._receive(item)
+                elif episode := self.log.add(item):
+                    self.load.note(episode.latest_ms, raised=item.event == "raised")
+            self.version += (state is not None and state is not self.state) or doubts != self.doubts
+            if state and state is not self.state:
+                self.open = {episode.record.id: episode for episode in state.episodes}
+                if state.heartbeat.newest_step:
+                    self.load.note(parse_instant(state.heartbeat.newest_step))
+            self.state, self.doubts = state or self.state, doubts
 
-    def read_status(self, value: bytes | None) -> None:
-        record = status_of(self.layout.plant, value)
-        with self.lock:
-            if isinstance(record, Heartbeat):
-                self._beat(record)
-            elif isinstance(record, Receipt):
-                self._receive(record)
-
-    def _count(self, episode: LoggedEpisode) -> None:
-        self._last_record_ms = episode.latest_ms
-        self.load.note(episode.latest_ms, raised=episode.latest.event == "raised")
-
-    def _beat(self, heartbeat: Heartbeat) -> None:
-        self.heartbeat = heartbeat
-        if heartbeat.newest_step:
-            self._last_step_ms = parse_instant(heartbeat.newest_step)
-            self.load.note(self._last_step_ms)
+    def time_on(self, line: str | None = None) -> int:
+        """By the stamps of a line, or of the latest line. It runs on with the job's clock when its readings stop."""
+        if self.state is None:
+            return max((episode.latest_ms for episode in self.log.cleared.values()), default=0)
+        heartbeat, lines = self.state.heartbeat, self.state.lines
+        beat, started = parse_instant(heartbeat.time), parse_instant(heartbeat.started)
+        chosen = [lines[line]] if line in lines else lines.values()
+        times = (own.last_step + max(0, beat - (own.closed_at or started)) for own in chosen if own.last_step)
+        return max(times, default=beat)
 
     def _receive(self, receipt: Receipt) -> None:
         command = receipt.command
@@ -66,5 +69,3 @@ class Board:
             self.receipts[command.id] = receipt
         if len(self.receipts) > _MOST_COMMANDS:
             del self.receipts[next(iter(self.receipts))]
-        if command.action == "pause" and receipt.outcome == "applied":
-            self.pauses[command.line, command.sensor] = command

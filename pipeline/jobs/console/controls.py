@@ -1,4 +1,4 @@
-"""Turns what the page asks for into a command, and checks it."""
+"""Turns what the page asks for into a command, and checks it against the job's state."""
 
 import hmac
 from collections.abc import Callable
@@ -8,24 +8,23 @@ from typing import Literal
 import msgspec
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.times import Duration, format_instant
+from stagewatch.charts.core.times import Duration
 from stagewatch.pipeline.jobs.console.board import Board
-from stagewatch.pipeline.jobs.operating.health import now_ms
-from stagewatch.transforms.core.commands import Command, new_command
+from stagewatch.transforms.core.clock import wall_clock
+from stagewatch.transforms.core.commands import Command, new_command, new_pause
 
 SHORTEST_TOKEN = 16
-_LONGEST_PAUSE = Duration.parse("366d")
 
 
 class _Asked(msgspec.Struct, forbid_unknown_fields=True):
-    """A model cannot be promoted from the page."""
+    """A pause must give its `line` and `sensor`, with null for every one. A model cannot be promoted from the page."""
 
-    action: Literal["accept", "undo", "pause"]
+    action: Literal["accept", "undo", "pause", "resume"]
     by: str
     note: str = ""
     episode: str = ""
-    line: str = ""
-    sensor: str = ""
+    line: str | None = ""
+    sensor: str | None = ""
     duration: str = ""
 
 
@@ -35,40 +34,33 @@ class Controls:
 
     token: str
     send: Callable[[Command], object]
-    clock: Callable[[], int] = now_ms
+    clock: Callable[[], int] = wall_clock
 
-    def admits(self, authorization: str) -> bool:
-        return hmac.compare_digest(authorization.encode(), f"Bearer {self.token}".encode())
+    def admits(self, token: str) -> bool:
+        return hmac.compare_digest(token.encode(), self.token.encode())
 
-    def carry_out(self, body: bytes, board: Board) -> Command:
+    def command(self, body: bytes, board: Board) -> Command:
         try:
             asked = msgspec.json.decode(body, type=_Asked)
         except (ValueError, RecursionError) as error:
             raise InputError(f"the request is not a command: {error}") from None
-        if not asked.by.strip():
+        plant, by, state = board.layout.plant, asked.by.strip(), board.state
+        if not by:
             raise InputError("give your name, which is kept with the command")
-        fields = self._pause(asked, board) if asked.action == "pause" else _about_episode(asked, board)
-        command = new_command(asked.action, board.layout.plant, asked.by.strip(), note=asked.note, **fields)
-        self.send(command)
-        return command
-
-    def _pause(self, asked: _Asked, board: Board) -> dict[str, str | None]:
-        if asked.sensor and all(sensor.name != asked.sensor for sensor in board.layout.sensors):
+        if state is None:
+            raise InputError("no job has been heard from, so there is nothing to steer")
+        if asked.action in ("accept", "undo"):
+            line = state.line_of(asked.episode, undo=asked.action == "undo")
+            return new_command(asked.action, plant, by, note=asked.note, line=line, episode=asked.episode)
+        scope = {"line": asked.line, "sensor": asked.sensor}
+        if "" in scope.values():
+            raise InputError("choose the line and the sensor")
+        if asked.action == "resume":
+            return new_command("resume", plant, by, note=asked.note, **scope)
+        if asked.line is not None and asked.line not in state.lines:
+            raise InputError(f"the job has no line {asked.line!r}")
+        if asked.sensor is not None and all(sensor.name != asked.sensor for sensor in board.layout.sensors):
             raise InputError(f"the plant has no sensor {asked.sensor!r}")
-        if (length := Duration.parse(asked.duration)) > _LONGEST_PAUSE:
-            raise InputError(f"a pause lasts {_LONGEST_PAUSE} at most")
-        until = format_instant(self.clock() + length)
-        return {"line": asked.line or None, "sensor": asked.sensor or None, "until": until}
-
-
-def _about_episode(asked: _Asked, board: Board) -> dict[str, str | None]:
-    with board.lock:
-        episode = board.episodes.find(asked.episode)
-        record = episode.latest if episode else None
-    if record is None:
-        raise InputError(f"there is no episode {asked.episode!r}")
-    if asked.action == "accept" and (record.event == "cleared" or record.category != "process"):
-        raise InputError("only an open process episode can be accepted")
-    if asked.action == "undo" and record.reason != "accepted":
-        raise InputError("this episode has not been accepted")
-    return {"line": record.line, "episode": record.id}
+        if not (length := Duration.parse(asked.duration)):
+            raise InputError("a pause needs a length, such as 30min or 8h")
+        return new_pause(plant, length, by, self.clock(), note=asked.note, **scope)

@@ -1,158 +1,137 @@
 """Serves the page, the board as JSON, and commands.
 
-Other sites' pages are kept out in three ways. A request must name this server in `Host`, which defeats a name that is
-pointed at loopback. A command must come from this origin. And it must carry the token in a header, never a cookie, so
-that a browser does not add it unasked.
+A command carries the token in a header of its own. No browser adds that unasked or lets another site's page set it,
+and it leaves `Authorization` to a proxy's login.
 """
 
 import ipaddress
 import logging
-import socket
-import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from secrets import token_hex
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import urlsplit
 
 import msgspec
-from markupsafe import Markup
+from flask import Flask, Response, abort, request
+from werkzeug.exceptions import HTTPException
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.pipeline.jobs.console import view
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
-from stagewatch.pipeline.jobs.console.templates import Assets, content_policy, script_json
 from stagewatch.pipeline.web import flow
-from stagewatch.pipeline.web.server import listen_address
+from stagewatch.pipeline.web.pages import Page
+from stagewatch.pipeline.web.server import serve
 from stagewatch.transforms.kafka.clients import Unreachable
 
 log = logging.getLogger(__name__)
+_SCRIPTS = ("requests.js", "acts.js", "lists.js", "views.js", "console.js")
 _MOST_BODY_BYTES = 16_384
+_LATEST = 1 << 53
 
 
 @contextmanager
 def serve_console(
-    board: Board, address: str, controls: Controls | None = None, names: Collection[str] = ()
+    board: Board,
+    address: str,
+    controls: Controls | None = None,
+    names: Collection[str] = (),
+    ask_for_plots: Callable[[str], object] = lambda line: None,
 ) -> Iterator[str]:
-    """Yields the page's URL. It is read-only without `controls`. `names` are further host names that it answers to."""
-    host, port = listen_address(address, "--listen")
+    """Yields the page's URL. It is read-only without `controls`. `names` are further host names that it answers to.
+
+    `ask_for_plots` is called with each line whose readings someone is looking at.
+    """
+    app = Flask(__name__, static_folder=None)
+    app.config["MAX_CONTENT_LENGTH"] = _MOST_BODY_BYTES
+    _add_page(app, board, bool(controls))
+    _add_views(app, board, ask_for_plots)
+    app.add_url_rule("/commands", "commands", lambda: _command(board, controls), methods=["POST"])
+    with serve(app, address, "--listen", names) as url:
+        if not _is_loopback(urlsplit(url).hostname or ""):
+            log.warning("other machines can read the console, and it has no TLS; put a proxy with a login before it")
+        yield url
+
+
+def _add_page(app: Flask, board: Board, has_controls: bool) -> None:
+    page, layout = Page(__package__, "console.html", _SCRIPTS, ["console.css"], served=True), board.layout
+    text = page.render(layout, {"controls": has_controls}, board.zone, flow=flow.lay_out(layout), controls=has_controls)
+    app.add_url_rule("/", "page", lambda: text)
+
+    @app.after_request
+    def protect(response: Response) -> Response:
+        response.headers["Content-Security-Policy"] = f"{page.policy}; frame-ancestors 'none'"
+        response.headers["X-Content-Type-Options"] = "nosniff"
+        response.headers["Cross-Origin-Resource-Policy"] = "same-origin"
+        response.headers["Cache-Control"] = "no-store"
+        return response
+
+    @app.errorhandler(HTTPException)
+    def refusal(error: HTTPException) -> Response:
+        return _json({"error": error.description}, error.code)
+
+
+def _add_views(app: Flask, board: Board, ask_for_plots: Callable[[str], object]) -> None:
+    start, known = token_hex(4), {sensor.name for sensor in board.layout.sensors}
+
+    @app.get("/state")
+    def state() -> Response:
+        """Only the version, if the page has `seen` it."""
+        with board.lock:
+            version = {"version": f"{start}.{board.version}"}
+            is_seen = request.args.get("seen") == version["version"]
+            return _json(version if is_seen else version | view.overview(board, request.args.get("line")))
+
+    @app.get("/episode")
+    def episode() -> Response:
+        with board.lock:
+            return _json(view.detail(board, request.args["id"]))
+
+    @app.get("/health")
+    def health() -> Response:
+        with board.lock:
+            return _json(view.health(board, request.args.get("line")))
+
+    @app.get("/plot")
+    def plot() -> Response:
+        query = request.args
+        line, sensors = query["line"], list(dict.fromkeys(query.getlist("sensor")))
+        period = [max(0, min(query.get(end, default, int), _LATEST)) for end, default in (("from", 0), ("to", _LATEST))]
+        if not known.issuperset(sensors):
+            abort(404, "the plant has no such sensor")
+        if "live" in query:
+            ask_for_plots(line)
+        with board.lock:
+            return _json(view.plot(board, line, sensors, query.get("episode"), *period))
+
+
+def _command(board: Board, controls: Controls | None) -> Response:
+    body = request.get_data()
+    if controls is None:
+        abort(403, "this console is read-only; it was started without a token")
+    if not controls.admits(request.headers.get("Stagewatch-Token", "")):
+        abort(403, "the token is wrong")
     try:
-        server = _ConsoleServer((host, port), board, controls, {name.lower() for name in ("localhost", host, *names)})
-    except OSError as error:
-        raise InputError(f"--listen {address}: cannot listen there: {error.strerror}") from None
-    if not ipaddress.ip_address(str(server.server_address[0])).is_loopback:
-        log.warning("other machines can read the console, and it has no TLS; put a proxy with a login before it")
-    with server:
-        threading.Thread(target=server.serve_forever, name="console", daemon=True).start()
-        try:
-            yield f"http://{f'[{host}]' if ':' in host else host}:{port}/"
-        finally:
-            server.shutdown()
+        command = controls.command(body, board)
+    except InputError as error:
+        abort(400, str(error))
+    try:
+        controls.send(command)
+    except (Unreachable, InputError) as error:
+        log.warning("could not send a command: %s", error)
+        if isinstance(error, Unreachable):
+            abort(503, "Kafka has not confirmed it. Look under History once the console is up to date, and try again")
+        abort(503, "Kafka does not take commands from this console. The console's log says why")
+    log.info("sent the command %s: %s, by %s", command.id, command.action, command.by)
+    return _json(command)
 
 
-class _ConsoleServer(ThreadingHTTPServer):
-    def __init__(self, address: tuple[str, int], board: Board, controls: Controls | None, names: set[str]) -> None:
-        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-        self.board, self.controls, self.names = board, controls, names
-        assets, layout = Assets(__package__), board.layout
-        script = assets.text("common.js", "evidence.js", "controls.js", "console.js")
-        self.policy = f"{content_policy([script])}; connect-src 'self'; frame-ancestors 'none'; form-action 'none'"
-        data = {
-            "period": layout.period_ms,
-            "stages": [stage.name for stage in layout.stages],
-            "controls": bool(controls),
-        }
-        self.page = assets.template("console.html").render(
-            layout=layout,
-            flow=flow.lay_out(layout),
-            controls=bool(controls),
-            style=Markup(assets.text("report.css", "console.css")),
-            data=Markup(script_json(data).decode()),
-            script=Markup(script),
-        )
-        super().__init__(address, _ConsoleHandler)
-
-    def answers_to(self, host: str) -> bool:
-        """A number is as good as a listed name, since no other site's page can be served under it."""
-        with suppress(ValueError):
-            name = urlsplit(f"//{host}").hostname or ""
-            return name in self.names or ipaddress.ip_address(name) is not None
-        return False
+def _json(value: Any, status: int | None = 200) -> Response:
+    return Response(msgspec.json.encode(value), status, mimetype="application/json")
 
 
-class _ConsoleHandler(BaseHTTPRequestHandler):
-    server: _ConsoleServer
-    timeout = 10
-
-    def log_message(self, *_: Any) -> None:
-        pass
-
-    def handle(self) -> None:
-        with suppress(ConnectionError):  # a page that is closed while it is being answered
-            super().handle()
-
-    def do_GET(self) -> None:
-        if not self._is_for_us():
-            return
-        (path, _, text), board = self.path.partition("?"), self.server.board
-        query = dict(parse_qsl(text))
-        if path == "/":
-            self._answer(HTTPStatus.OK, self.server.page.encode(), "text/html; charset=utf-8")
-        elif path == "/state":
-            wanted = view.EpisodeFilter(*(query.get(name, "") for name in view.EpisodeFilter._fields))
-            with board.lock:
-                state = view.overview(board, wanted) | {"episode": view.detail(board, query.get("episode", ""))}
-            self._answer(HTTPStatus.OK, msgspec.json.encode(state))
-        else:
-            self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
-
-    def do_POST(self) -> None:
-        length = self.headers.get("Content-Length", "")
-        if not (length.isdecimal() and len(length) < 10 and int(length) <= _MOST_BODY_BYTES):
-            return self._refuse(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "a command is short, and gives its length")
-        body, controls = self.rfile.read(int(length)), self.server.controls
-        if not self._is_for_us():
-            return None
-        if self.path != "/commands":
-            return self._refuse(HTTPStatus.NOT_FOUND, "there is no such page")
-        if controls is None:
-            return self._refuse(HTTPStatus.FORBIDDEN, "this console is read-only; it was started without a token")
-        if not self._is_from_our_page():
-            return self._refuse(HTTPStatus.FORBIDDEN, "commands are taken only from the console's own page")
-        if not controls.admits(self.headers.get("Authorization", "")):
-            return self._refuse(HTTPStatus.UNAUTHORIZED, "the token is wrong")
-        try:
-            command = controls.carry_out(body, self.server.board)
-        except InputError as error:
-            return self._refuse(HTTPStatus.BAD_REQUEST, str(error))
-        except Unreachable as error:
-            return self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
-        log.info("sent the command %s: %s, by %s", command.id, command.action, command.by)
-        return self._answer(HTTPStatus.OK, command.to_json())
-
-    def _is_for_us(self) -> bool:
-        if known := self.server.answers_to(self.headers.get("Host", "")):
-            return known
-        self._refuse(HTTPStatus.FORBIDDEN, "the console does not answer to this name; start it with --host-name")
-        return False
-
-    def _is_from_our_page(self) -> bool:
-        """A program that is no browser sends no `Origin`."""
-        origin = self.headers.get("Origin")
-        return origin is None or origin.partition("://")[2].lower() == self.headers.get("Host", "").lower()
-
-    def _refuse(self, status: HTTPStatus, reason: str) -> None:
-        self._answer(status, msgspec.json.encode({"error": reason}))
-
-    def _answer(self, status: HTTPStatus, body: bytes, kind: str = "application/json") -> None:
-        self.send_response(status)
-        self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("Content-Security-Policy", self.server.policy)
-        self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Cross-Origin-Resource-Policy", "same-origin")
-        self.send_header("Cache-Control", "no-store")
-        self.end_headers()
-        self.wfile.write(body)
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"

@@ -1,97 +1,142 @@
-"""The board as the page's script reads it. Filtering happens here, so that a large fleet costs the browser little."""
+"""The board as the page's script reads it. Times are milliseconds."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections import Counter
+from functools import cache
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
-from stagewatch.charts.core.times import parse_instant, roughly
+from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.core.wording import counted
-from stagewatch.pipeline.common.terminal import fault_name
+from stagewatch.pipeline.jobs.console import coverage
 from stagewatch.pipeline.jobs.console import load as isa
 from stagewatch.pipeline.jobs.console.board import Board
-from stagewatch.pipeline.jobs.operating import health
 from stagewatch.pipeline.jobs.operating.episodes import LoggedEpisode
 from stagewatch.pipeline.results import sentences
-from stagewatch.pipeline.results.episodes import SEVERITIES, STANDING_MS, blamed
+from stagewatch.pipeline.results.episodes import STANDING_MS
+from stagewatch.pipeline.web.episodes import episode_records, episode_row
+from stagewatch.pipeline.web.health import SensorHealth, ranked_sensors
 from stagewatch.pipeline.web.pages import Tile
+from stagewatch.transforms.core.state import OpenEpisode
 
-_MOST_OPEN = 200
-_MOST_CLEARED = 50
-_MOST_LINES = 24
-
-
-class EpisodeFilter(NamedTuple):
-    """An empty field lets every episode through. Each of `words` must occur somewhere in the episode."""
-
-    line: str = ""
-    stage: str = ""
-    words: str = ""
-
-    def keeps(self, episode: LoggedEpisode) -> bool:
-        record = episode.latest
-        if self.line not in ("", record.line) or self.stage not in ("", episode.stage):
-            return False
-        text = " ".join((record.id, record.line, record.severity, fault_name(record.fault), record.message)).lower()
-        return all(word in text for word in self.words.lower().split())
+_MOST_OPEN = 3000
+_MOST_CLEARED = 500
+_MOST_RANKED = 4000
 
 
-def overview(board: Board, wanted: EpisodeFilter) -> dict[str, Any]:
-    """Times are milliseconds. `current` says whether the absence of an episode means that all is well."""
-    episodes, now = board.episodes.most_urgent_first(), board.plant_time_ms
-    kept = [episode for episode in episodes if wanted.keeps(episode)]
-    cleared = filter(wanted.keeps, reversed(board.episodes.cleared.values()))
-    load, heartbeat = board.load.load(now), board.heartbeat
-    lines_in_alarm = len({episode.latest.line for episode in episodes})
-    pauses = [pause for pause in board.pauses.values() if parse_instant(pause.until or pause.time) > now]
-    current = not (board.trouble or health.troubles(heartbeat))
+def overview(board: Board, line: str | None = None) -> dict[str, Any]:
+    """Of one line or all. `current` says whether the absence of an episode means that all is well."""
+    state, now, time_on = board.state, board.time_on(), cache(board.time_on)
+    doubts = list(board.doubts)
+    if state and not doubts and (warning := coverage.standstill(state, board.max_silence_ms + board.layout.period_ms)):
+        doubts = [warning]
+    stages = coverage.stage_coverage(board.layout, state, None) if state else []
+    episodes = list(board.open.values())
+    own = [episode for episode in episodes if line in (None, episode.record.line)]
+    ended = (each for each in reversed(board.log.cleared.values()) if each.latest.id not in board.open)
+    load = board.load.load(now)
     return {
-        "now": now,
-        "current": current,
-        "headline": _headline(episodes, current),
-        "doubts": [board.trouble] if board.trouble else health.doubts(board.episodes, heartbeat),
-        "model": heartbeat and heartbeat.model,
-        "tiles": [tile._asdict() for tile in (_heartbeat_tile(board), *_load_tiles(episodes, load, now))],
-        "stages": _stages(board, [episode for episode in episodes if wanted.line in ("", episode.latest.line)]),
-        "lines": _lines(episodes),
-        "linesInAlarm": lines_in_alarm,
-        "lineCount": max(heartbeat.lines if heartbeat else 0, lines_in_alarm),
-        "openTotal": len(episodes),
-        "open": list(map(_row, kept[:_MOST_OPEN])),
-        "openCount": len(kept),
-        "cleared": list(map(_row, islice(cleared, _MOST_CLEARED))),
+        "now": state and now,
+        "current": not doubts,
+        "headline": _headline(episodes, not doubts, all(stage.is_blind for stage in stages)),
+        "doubts": doubts,
+        "alarms": sum(episode.record.category != "trend" for episode in episodes),
+        "model": state and state.heartbeat.model,
+        "lines": list(dict.fromkeys([*(state.lines if state else ()), *(each.record.line for each in episodes)])),
+        "times": {
+            own: time
+            for own in (state.lines if state else ())
+            if abs((time := time_on(own)) - now) > board.max_silence_ms
+        },
+        "stages": coverage.stage_coverage(board.layout, state, line) if state and line else stages,
+        "open": [_open_row(episode, time_on(episode.record.line)) for episode in own[:_MOST_OPEN]],
+        "openCount": len(own),
+        "cleared": [*islice((_cleared_row(e) for e in ended if line in (None, e.latest.line)), _MOST_CLEARED)],
+        "pauses": state.pauses if state else [],
+        "unwatched": state.unwatched if state else [],
+        "tiles": [tile._asdict() for tile in _load_tiles(episodes, load, now)],
         "load": {"first": load.first_ms, "width": isa.PERIOD_MS, "counts": load.counts, "flood": isa.FLOOD},
-        "pauses": pauses,
-        "paused": any(pause.sensor is None and pause.line in (None, wanted.line) for pause in pauses),
         "receipts": list(reversed(board.receipts.values())),
     }
 
 
 def detail(board: Board, episode_id: str) -> dict[str, Any] | None:
-    episode = board.episodes.find(episode_id)
-    return _row(episode) | {"records": list(episode.records)} if episode else None
+    """An open episode, or one that is known to have cleared. `acts` names what the job would take for it."""
+    held, logged = board.open.get(episode_id), board.log.find(episode_id)
+    if held:
+        time = parse_instant(held.record.time)
+        earlier = [each for each in logged.records if parse_instant(each.time) < time] if logged else []
+        records, row = [*earlier, held.record], _open_row(held, board.time_on(held.record.line))
+        acts = ["pause"] if held.record.category == "data" else ["accept", "pause"]
+    elif logged and not logged.is_open:
+        records, row = logged.records, _cleared_row(logged)
+        acts = ["undo"] if board.state and episode_id in board.state.accepted else []
+    else:
+        return None
+    return {
+        "episode": row,
+        "records": episode_records(records, board.layout, board.zone, row["raised"]),
+        "main": records.index(_diagnosis(records)),
+        "acts": acts,
+        "now": board.time_on(row["line"]),
+    }
 
 
-def _headline(episodes: list[LoggedEpisode], current: bool) -> str:
+def health(board: Board, line: str | None = None) -> list[SensorHealth]:
+    if board.state is None:
+        return []
+    lines = [own for own in board.state.plotted if line in (None, own)]
+    levels = {own: found for own in lines if (found := board.readings.levels(own))}
+    records = [each.record for each in board.open.values() if line in (None, each.record.line)]
+    return ranked_sensors(board.layout, levels, records, _MOST_RANKED)
+
+
+def plot(board: Board, line: str, sensors: list[str], episode: str | None, start: int, end: int) -> dict[str, Any]:
+    """`since` is how far back the line's readings go, and `live` whether the job is publishing them."""
+    state, readings = board.state, board.readings
+    return {
+        "series": [readings.series(line, sensor, episode, start, end) for sensor in sensors],
+        "periods": readings.periods(line, is_complete=bool(state and len(state.plotted) >= len(state.lines))),
+        "since": readings.since(line),
+        "live": bool(state and line in state.plotted),
+    }
+
+
+def _diagnosis(records: list[Alarm]) -> Alarm:
+    return next((record for record in reversed(records) if record.event != "cleared"), records[-1])
+
+
+def _open_row(episode: OpenEpisode, now: int) -> dict[str, Any]:
+    raised = parse_instant(episode.raised)
+    return episode_row(episode.record, episode.record.severity, raised, None, None) | {"lasted": max(0, now - raised)}
+
+
+def _cleared_row(episode: LoggedEpisode) -> dict[str, Any]:
+    raised, cleared = episode.raised_ms, episode.latest_ms
+    row = episode_row(_diagnosis(episode.records), episode.highest, raised, cleared, episode.latest.reason or "normal")
+    return row | {"lasted": cleared - raised}
+
+
+def _headline(episodes: list[OpenEpisode], current: bool, is_blind: bool) -> str:
     if not episodes:
-        return "No open episode" if current else "The plant's state is not known"
-    lines, high = len({e.latest.line for e in episodes}), sum(e.latest.severity == "high" for e in episodes)
-    text = counted(len(episodes), "open episode") + f" on {lines:,} lines" * (lines > 1)
-    return text + f", {high:,} of high severity" * bool(high) + ", when last heard" * (not current)
+        return (
+            "The plant's state is not known"
+            if not current
+            else "Nothing is being watched"
+            if is_blind
+            else "No open episode"
+        )
+    alarms = [episode.record for episode in episodes if episode.record.category != "trend"]
+    lines, high = len({record.line for record in alarms}), Counter(record.severity for record in alarms)["high"]
+    parts = [counted(len(alarms), "open episode") + f" on {lines:,} lines" * (lines > 1)] * bool(alarms)
+    parts += [f"{high:,} of high severity"] * bool(high)
+    if trends := len(episodes) - len(alarms):
+        parts.append("and " * bool(alarms) + counted(trends, "slow trend"))
+    return ", ".join(parts) + ", when last heard" * (not current)
 
 
-def _heartbeat_tile(board: Board) -> Tile:
-    heartbeat = board.heartbeat
-    if heartbeat is None:
-        return Tile("Last heartbeat", "none", "no job has been heard", alert=True)
-    age = max(0, round(health.now_ms() - parse_instant(heartbeat.time), -3))
-    doing = "stopped" if heartbeat.stopped else f"watching {counted(heartbeat.lines, 'line')}"
-    value = f"{roughly(age)} ago" if age >= 2000 else "just now"
-    return Tile("Last heartbeat", value, f"{heartbeat.runner} job, {doing}", alert=bool(health.silence(heartbeat)))
-
-
-def _load_tiles(episodes: list[LoggedEpisode], load: isa.Load, now: int) -> list[Tile]:
-    standing = sum(now - episode.raised_ms > STANDING_MS for episode in episodes)
+def _load_tiles(episodes: list[OpenEpisode], load: isa.Load, now: int) -> list[Tile]:
+    standing = sum(e.record.category != "trend" and now - parse_instant(e.raised) > STANDING_MS for e in episodes)
     return [
         Tile(
             "Alarm rate",
@@ -107,53 +152,3 @@ def _load_tiles(episodes: list[LoggedEpisode], load: isa.Load, now: int) -> list
         ),
         Tile("Standing alarms", f"{standing:,}", "open for over a day; aim for under 5", standing > isa.MOST_STANDING),
     ]
-
-
-def _state(episodes: list[LoggedEpisode]) -> dict[str, Any]:
-    """Of a stage or a line, from its open episodes."""
-    severities = [episode.latest.severity for episode in episodes]
-    return {
-        "count": len(episodes),
-        "category": "process" if any(e.latest.category == "process" for e in episodes) else "data",
-        "severity": max(severities, key=SEVERITIES.index, default=None),
-    }
-
-
-def _stages(board: Board, episodes: list[LoggedEpisode]) -> list[dict[str, Any]]:
-    by_stage = _grouped((episode.stage, episode) for episode in episodes)
-    states = []
-    for stage in board.layout.stages:
-        own = by_stage.get(stage.name, [])
-        causes = Counter(f"{''.join(blamed(e.latest)[:1])} {fault_name(e.latest.fault)}".strip() for e in own)
-        named = [f"{count:,} × " * (count > 1) + cause for cause, count in causes.most_common(2)]
-        states.append(_state(own) | {"causes": named})
-    return states
-
-
-def _lines(episodes: list[LoggedEpisode]) -> list[dict[str, Any]]:
-    """Those with the most urgent episodes."""
-    by_line = _grouped((episode.latest.line, episode) for episode in episodes)
-    return [_state(own) | {"name": line} for line, own in islice(by_line.items(), _MOST_LINES)]
-
-
-def _grouped(pairs: Iterable[tuple[str, LoggedEpisode]]) -> dict[str, list[LoggedEpisode]]:
-    groups = defaultdict(list)
-    for name, episode in pairs:
-        groups[name].append(episode)
-    return groups
-
-
-def _row(episode: LoggedEpisode) -> dict[str, Any]:
-    record = episode.latest
-    return {
-        "id": record.id,
-        "line": record.line,
-        "category": record.category,
-        "severity": record.severity if episode.is_open else episode.highest,
-        "raised": episode.raised_ms,
-        "cleared": None if episode.is_open else episode.latest_ms,
-        "reason": record.reason,
-        "stage": episode.stage,
-        "fault": record.fault,
-        "sensors": blamed(record),
-    }

@@ -6,7 +6,7 @@ import msgspec
 
 from stagewatch.charts.core.alarms import Alarm, Severity
 from stagewatch.charts.core.times import format_instant, parse_instant
-from stagewatch.pipeline.results.episodes import SEVERITIES, higher
+from stagewatch.pipeline.results.episodes import higher
 from stagewatch.transforms.core.state import OpenEpisode
 
 _MOST_RECORDS = 12
@@ -67,10 +67,6 @@ class EpisodeLog(msgspec.Struct):
 
     def find(self, episode_id: str) -> LoggedEpisode | None:
         return self.open.get(episode_id) or self.cleared.get(episode_id)
-
-    def most_urgent_first(self) -> list[LoggedEpisode]:
-        """The open episodes by their present severity, and then the newest first."""
-        return sorted(self.open.values(), key=lambda e: (-SEVERITIES.index(e.latest.severity), -e.raised_ms))
 
     def read(self, value: bytes | None) -> LoggedEpisode | None:
         """Take in a record of the topic. Returns its episode, if the record is news about this plant."""
