@@ -17,7 +17,8 @@ from stagewatch.charts.fitting.stepwise import CrossProducts, select
 _BLOCKS = 100
 _SHORTEST_BLOCK = 9  # steps, and the length of the means from which the sensors' relations are learned
 _SHORTEST_SPELL = 8  # blocks; a shorter one is an upset
-_MOST_SPELLS = 2  # a sensor with more of them moves about by nature
+_SPELLS = ["step"], ["wear"], ["wear", "wear"]  # a sensor with any others moves about by nature
+_NEARLY_ALL = 0.9  # of the blocks outside the spells, which must lie at the level
 _STEADY = 0.4  # of the blocks, which must lie at one level
 _APART, _FAR = 3.0, 10.0  # deviations of the steady blocks: to belong to a spell, and for the spell to count
 _ABRUPT = 0.6  # of a spell's height, that one of its ends must cover within three blocks
@@ -118,28 +119,35 @@ def _correction(residual: Floats) -> _Correction | None:
         for (run,) in find_objects(label(sign * away > _APART * spread)[0])
         if run.stop - run.start >= _SHORTEST_SPELL
     ]
-    if not 0 < len(runs) <= _MOST_SPELLS or not all(_is_shift(away, run, spread) for run in runs):
+    kinds = [_kind(away, run, spread) for run in runs]
+    elsewhere = np.delete(away, [block for run in runs for block in range(run.start, run.stop)])
+    if kinds not in _SPELLS or np.mean(np.abs(elsewhere) <= _APART * spread) < _NEARLY_ALL:
         return None
     running = median_filter(residual, length | 1, mode="reflect") - level
     offsets, spells = np.zeros(len(residual)), []
     for run in runs:
-        gradual, height = bool(away[run][1:-1].std() > 2 * spread), float(np.median(away[run]))
+        gradual, height = kinds[0] == "wear", float(np.median(away[run]))
         # Wear begins within the noise, so its spell reaches back to where the sensor was last at its level.
         before = np.flatnonzero(away[: run.start] * height <= 0) if gradual else [max(run.start - 1, 0)]
         span = slice(max(before, default=0) * length, (run.stop + 1) * length)
         offsets[span] = running[span] if gradual else height * (running[span] / height > 0.5)
         moved = span.start + np.flatnonzero(offsets[span])
         spells.append((int(moved[0]), int(moved[-1]) + 1, gradual))
-        if run.stop == len(blocks) and not gradual:  # the latest level is the one that the plant will go on from
-            offsets[moved[0] :], spells[-1] = height, (0, int(moved[0]), False)
-    if any(run.stop == len(blocks) for run in runs) and any(spell[::2] == (0, False) for spell in spells):
-        offsets -= offsets[-1]
+        if run.stop == len(blocks):  # the latest level is the one that the plant will go on from
+            offsets, spells = -height * (np.arange(len(offsets)) < moved[0]), [(0, int(moved[0]), False)]
     return _Correction(max(float(np.abs(away[run]).max()) for run in runs) / spread, offsets, spells)
 
 
-def _is_shift(away: Floats, run: slice, spread: float) -> bool:
-    """Whether it goes far, and begins or ends at a stroke, as a repair does and the seasons do not."""
-    height = float(np.quantile(np.abs(away[run]), 0.9))
-    edges = [edge for edge in (run.start, run.stop) if 0 < edge < len(away)]
-    jumps = [abs(away[min(edge + 1, len(away) - 1)] - away[max(edge - 2, 0)]) for edge in edges]
-    return height > _FAR * spread and max(jumps, default=0) > _ABRUPT * height
+def _kind(away: Floats, run: slice, spread: float) -> str:
+    """A `step` stands at one level. `wear` grows steadily, and ends at a stroke, as the seasons do not."""
+    height, inner = float(np.quantile(np.abs(away[run]), 0.9)), np.abs(away[run][1:-1])
+    begins, ends = (
+        0 < edge < len(away) and abs(away[min(edge + 1, len(away) - 1)] - away[max(edge - 2, 0)]) > _ABRUPT * height
+        for edge in (run.start, run.stop)
+    )
+    if height <= _FAR * spread:
+        return ""
+    if inner.std() <= 2 * spread:
+        return "step" if begins or ends else ""
+    falls_back = (np.maximum.accumulate(inner) - inner).max() > 2 * _APART * spread
+    return "wear" if ends and not begins and not falls_back else ""

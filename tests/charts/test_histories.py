@@ -71,3 +71,10 @@ def test_a_near_duplicate_predicts_its_twin():
     levels = fitted_line(probes | {"acidity": 7 + s.swing(0.99, 0.05)}).usual.levels
     assert sorted([*levels.taps.row, *levels.taps.column]) == [0, 1]
     assert levels.taps.weight == pytest.approx([1], abs=0.05)
+
+
+@pytest.mark.parametrize("levels", [[0, 0, 0, 5, 3, 8], [4, 0, 4, 0, 0, 0]])
+def test_a_sensor_that_is_set_to_several_levels_or_comes_back_to_one_has_no_shift(levels):
+    s, columns = pump()
+    columns["heat"] += np.take(levels, s.t * len(levels) // len(s.t))
+    assert fitted_line(columns, ["load"]).summary.shifts == ()
