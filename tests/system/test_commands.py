@@ -4,13 +4,14 @@ import json
 
 import pytest
 
-from stagewatch.charts.core.layout import Layout
+from stagewatch.charts.core.layout import Layout, Sensor, Stage
+from stagewatch.charts.models.simulation import Fault, simulate
 from stagewatch.transforms.core.commands import new_command
 from stagewatch.transforms.core.settings import KafkaSettings
 from stagewatch.transforms.kafka.commands import publish_command
 from stagewatch.transforms.kafka.connection import Connection
 from support.steering import BIASED, a_week_of_commands, assert_backtest_agrees
-from support.streaming import LAYOUT, STILL_OPEN, Site, expected, model, readings
+from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, Site, expected, model, readings
 
 VALUES = readings(600)
 
@@ -33,6 +34,38 @@ def test_commands_outlive_kills_and_a_backtest_gives_the_same_records(site):
     assert_backtest_agrees(site, BIASED[:-STILL_OPEN])
     listed = site.command("commands").stdout
     assert all(words in listed for words in ("ana", "recalibrated", "undo", "promote", "applied from 2023-"))
+
+
+def test_a_model_with_a_tag_more_and_one_fewer_is_promoted_and_outlives_a_kill(site):
+    mixer, dryer = LAYOUT.stages
+    sensors = (Sensor("level"), Sensor("torque"), Sensor("speed"))
+    new = model(layout=Layout("mill", 1000, (Stage("mixer", sensors), dryer)))
+    values = simulate(new.layout, 600, [Fault("sensor_bias", "speed", start, 30, 8.0) for start in (250, 450)], seed=3)
+
+    def send(rows):
+        for stage, columns in ((new.layout.stages[0], slice(3)), (dryer, slice(3, 5))):
+            names = [sensor.name for sensor in stage.sensors]
+            sent = [dict(zip(names, values[row, columns].tolist(), strict=True)) for row in rows]
+            stamped = [{"time": FIRST + row, "line": "a", "values": own} for row, own in zip(rows, sent, strict=True)]
+            site.broker.send(site.topics[stage.name], stamped, b"a")
+
+    site.send(VALUES, range(120))
+    job = site.start()
+    site.settle()
+    stages = [{"name": stage.name, "sensors": [each.name for each in stage.sensors]} for stage in new.layout.stages]
+    site.configure(stages=stages, fitted=new)
+    site.command("promote", "--model", "plant.model", "--wait")
+    send(range(120, 400))
+    site.settle()
+    job.kill()
+    site.configure(stages=[{"name": each.name, "sensors": list(STAGES[each.name])} for each in (mixer, dryer)])
+    site.start()  # with the files of before
+    send(range(400, 600))
+    site.settle()
+    assert [record["reason"] for record in site.alarms() if record["model"] == model().id][-1] == "new_model"
+    raised = [record for record in site.alarms() if record["model"] == new.id and record["event"] == "raised"]
+    assert [record["variables"][0]["name"] for record in raised][-2:] == ["speed", "speed"]
+    assert site.alarms("data") == site.rejects() == []
 
 
 def test_a_pause_clears_what_is_open_and_can_be_ended_early(site):

@@ -7,8 +7,11 @@ from stagewatch.charts.core.times import Duration
 from stagewatch.charts.core.wording import listed
 
 
-def differences(fitted: Layout, given: Layout) -> Iterator[str]:
-    """What the readings or their meaning depend on. Units and descriptions are only words."""
+def differences(fitted: Layout, given: Layout, in_tags: bool = True) -> Iterator[str]:
+    """What the readings or their meaning depend on. Units and descriptions are only words.
+
+    Without `in_tags`, only what the topics and the steps depend on.
+    """
 
     def facts(layout: Layout) -> dict[str, object]:
         found: dict[str, object] = {
@@ -16,6 +19,8 @@ def differences(fitted: Layout, given: Layout) -> Iterator[str]:
             "the period": Duration(layout.period_ms),
             "the stages": [stage.name for stage in layout.stages],
         }
+        if not in_tags:
+            return found
         for stage in layout.stages:
             found[f"the sensors of {stage.name}"] = [sensor.name for sensor in stage.sensors]
             found[f"the stages before {stage.name}"] = sorted(stage.after)

@@ -24,6 +24,7 @@ import msgspec
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.alignment.grid import Source, StepGrid
 from stagewatch.transforms.core.clock import wall_clock
+from stagewatch.transforms.core.layouts import differences
 from stagewatch.transforms.core.records import Reject
 from stagewatch.transforms.core.settings import Alignment
 from stagewatch.transforms.core.status import Receipt
@@ -77,14 +78,15 @@ class KafkaJob:
         new = CoordinatorState(commands=CommandState(since=stop.since))
         start = self._restored[0] if self._restored else Checkpoint(settings=self._settings, coordinator=new)
         start.coordinator.commands.since = start.coordinator.commands.since or stop.since
-        grid = StepGrid(model.layout, alignment)
-
-        self._coordinator = Coordinator(model, connection, grid.timing.silence, groups=None)
+        self._coordinator = Coordinator(model, connection, StepGrid(model.layout, alignment).timing.silence, None)
         self._coordinator.attach(start.coordinator, self._writer)
+        self._layout, self._feeds = self._coordinator.model.layout, feeds
+        grid = StepGrid(self._layout, alignment)
+
         self._observer = BrokerObserver(connection, list(dict.fromkeys(feed.topic for feed in feeds)))
         offsets = {(topic, partition): offset for topic, partition, offset in start.offsets}
         self._reader = TopicReader(connection, offsets, start.topics, patience_ms=grid.timing.silence)
-        decoding = DecodingSettings(model.layout, tuple(feeds), registry_for(connection), grid.timing.silence)
+        decoding = DecodingSettings(self._layout, tuple(feeds), registry_for(connection), grid.timing.silence)
         self._decoder = LiveDecoder(decoding)
         self._decoder.decoder.restore(start.decoder)
         self._partitions = WatermarkAlignment(feeds, grid.reading_bytes)
@@ -103,6 +105,12 @@ class KafkaJob:
         self._saved: Checkpoint | None = None
         self._to_commit: tuple[dict[Source, int], dict[str, int]] | None = None  # offsets, and the outbox's marks
 
+    @property
+    def has_other_tags(self) -> bool:
+        """Whether a model was promoted that reads other tags. The job then ends at a checkpoint, to be made anew."""
+        layout = self._coordinator.model.layout
+        return layout is not self._layout and any(differences(self._layout, layout))
+
     def run(self) -> None:
         with self._observer, self._group, ExitStack() as stack:
             for part in (self._reader, self._outbox, self._writer):
@@ -120,6 +128,10 @@ class KafkaJob:
             yield from self._publish()
             while not self._stop.requested and self._may_work():
                 yield from self._read()
+                if self.has_other_tags:
+                    yield from self._save(whole=True)
+                    self._writer.wait()
+                    break
                 yield from self._publish()
                 if self._saved is None or self.health.checkpoint_age >= self._checkpoint_every:
                     yield from self._checkpoint()
@@ -189,7 +201,7 @@ class KafkaJob:
         partitions.apply_backpressure(output.backlogs, self._reader.lag)
         yield from self._coordinate(self._coordinator.check_lines(snapshot, drained.values()))
         awaited = () if self._decoder.trouble.cause else drained.values()
-        yield from self._coordinate(self._coordinator.take_commands(commands, awaited), commanded=True)
+        yield from self._coordinate(self._coordinator.take_commands(commands, awaited, self._feeds), commanded=True)
 
     def _coordinate(self, items: Iterable[Addressed | Receipt | Reject], commanded: bool = False) -> _Calls:
         for item in items:

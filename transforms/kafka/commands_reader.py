@@ -1,7 +1,7 @@
 """Reads the commands topic, and decides which commands are sound."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 
@@ -19,6 +19,8 @@ from stagewatch.transforms.engine.inputs import Order
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.reader import TopicReader, read_between
 from stagewatch.transforms.kafka.snapshots import BrokerSnapshot
+from stagewatch.transforms.messages.decoder import Decoder
+from stagewatch.transforms.messages.settings import Feed
 
 log = logging.getLogger(__name__)
 _CATCH_UP_MS = 30_000  # the longest that a command waits for the job to read what was sent before it
@@ -68,8 +70,11 @@ class CommandsReader:
             return False
         return min(drained, default=self.seen_at) >= self.seen_at or wall_clock() - self.seen_at >= _CATCH_UP_MS
 
-    def take(self, layout: Layout) -> Iterator[Order | Receipt | Reject]:
-        """The next commands, in order. Each that is refused gives a reject, and a receipt if it could be read."""
+    def take(self, layout: Layout, feeds: Sequence[Feed] | None) -> Iterator[Order | Receipt | Reject]:
+        """The next commands, in order. Each that is refused gives a reject, and a receipt if it could be read.
+
+        A job that gives its `feeds` can start anew on them, and so takes a model with other tags.
+        """
         for batch in self._reader.poll(()):
             source = batch.topic, batch.partition
             for offset, value, sent in zip(batch.offsets, batch.values, batch.times, strict=True):
@@ -78,7 +83,7 @@ class CommandsReader:
                 command = None
                 try:
                     if command := self._parse(value, offset):
-                        yield self._check(command, layout, source, offset)
+                        yield self._check(command, layout, feeds, source, offset)
                 except InputError as error:
                     reason = f"a command is refused: {error}"
                     place = {"topic": batch.topic, "partition": batch.partition, "offset": offset}
@@ -117,7 +122,9 @@ class CommandsReader:
             state.done = [*state.done[1 - _REMEMBERED :], command.id]
         return command
 
-    def _check(self, command: Command, layout: Layout, source: Source, offset: int) -> Order:
+    def _check(
+        self, command: Command, layout: Layout, feeds: Sequence[Feed] | None, source: Source, offset: int
+    ) -> Order:
         if command.plant != layout.plant:
             raise InputError(f"it is for the plant {command.plant[:100]}, and this job watches {layout.plant}")
         if command.sensor is not None and command.sensor not in (sensor.name for sensor in layout.sensors):
@@ -128,8 +135,10 @@ class CommandsReader:
         promoted = _opened(self._model_file(command, source, offset))
         if promoted.id != command.model:
             raise InputError(f"the file that came with it holds the model {promoted.id}, not {command.model}")
-        if difference := next(differences(layout, promoted.layout), None):
-            raise InputError(f"the model was fitted for another plant file: {difference}")
+        if difference := next(differences(layout, promoted.layout, in_tags=feeds is None), None):
+            raise InputError(f"the model was fitted for another plant file: {difference}; start the job with it")
+        if feeds:
+            Decoder(promoted.layout, feeds)  # which refuses formats that name a tag that has gone
         return Order(command, promoted)
 
     def _model_file(self, command: Command, source: Source, end: int) -> bytes:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Protocol
 
@@ -22,6 +22,7 @@ from stagewatch.transforms.engine.migration import old_choice
 from stagewatch.transforms.kafka.commands_reader import CommandsReader, CommandState
 from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.snapshots import BrokerSnapshot
+from stagewatch.transforms.messages.settings import Feed
 
 log = logging.getLogger(__name__)
 _COMMAND_SECONDS = 5.0  # in one turn
@@ -86,13 +87,15 @@ class Coordinator:
             if serves_any_line(self.model) and (key := key_of(DEFAULT_LINE, self._groups)) in self.state.keys:
                 yield Addressed(key, LineCheck(heard=True))
 
-    def take_commands(self, topic: BrokerSnapshot, drained: Collection[int]) -> Iterator[Addressed | Receipt | Reject]:
+    def take_commands(
+        self, topic: BrokerSnapshot, drained: Collection[int], feeds: Sequence[Feed] | None = None
+    ) -> Iterator[Addressed | Receipt | Reject]:
         """A command waits until what was sent before it is read, so that a replay after a crash has caught up."""
         with closing(CommandsReader(self._connection, self.state.commands, self._commands_seen)) as reader:
             yield from reader.follow(topic)
             deadline = time.monotonic() + _COMMAND_SECONDS
             while reader.may_take(drained) and time.monotonic() < deadline:
-                for each in reader.take(self._given.layout):
+                for each in reader.take(self.model.layout, feeds):
                     yield from self._pass_on(each) if isinstance(each, Order) else [each]
             self._commands_seen = reader.seen_at
 

@@ -26,21 +26,29 @@ def run_job(
 ) -> None:
     """Returns when `stop` is requested."""
     with StateFolder(state) as folder:
-        job = KafkaJob(model, plant.feeds, plant.alignment, connection, folder, plant.kafka.checkpoint_every, stop)
-        with _metrics(job, metrics) if metrics else nullcontext():
-            servers = ", ".join(connection.servers)
-            log.info("watching %s on %s; alarms go to %s", plant.layout.plant, servers, connection.alarms_topic)
-            if connection.protocol == "SASL_PLAINTEXT":
-                log.warning("`kafka.sasl` is set without `kafka.tls`, so the login is not encrypted")
-            gc.freeze()  # what start-up made stays for good, so no search for cycles needs to visit it
-            try:
-                with seldom_collecting():
-                    job.run()
-            except Refused as error:
-                raise InputError(f"{plant.path}: {error}") from None
-            except CannotCheckpoint as error:
-                log.error("%s", error)
-                raise SystemExit(1) from None
+        while True:
+            job = KafkaJob(model, plant.feeds, plant.alignment, connection, folder, plant.kafka.checkpoint_every, stop)
+            _run(job, plant, connection, metrics)
+            if stop.requested or not job.has_other_tags:
+                return
+            log.info("the promoted model has other tags, so the job starts again from its checkpoint")
+
+
+def _run(job: KafkaJob, plant: Plant, connection: Connection, metrics: str | None) -> None:
+    with _metrics(job, metrics) if metrics else nullcontext():
+        servers = ", ".join(connection.servers)
+        log.info("watching %s on %s; alarms go to %s", plant.layout.plant, servers, connection.alarms_topic)
+        if connection.protocol == "SASL_PLAINTEXT":
+            log.warning("`kafka.sasl` is set without `kafka.tls`, so the login is not encrypted")
+        gc.freeze()  # what start-up made stays for good, so no search for cycles needs to visit it
+        try:
+            with seldom_collecting():
+                job.run()
+        except Refused as error:
+            raise InputError(f"{plant.path}: {error}") from None
+        except CannotCheckpoint as error:
+            log.error("%s", error)
+            raise SystemExit(1) from None
 
 
 def _metrics(job: KafkaJob, address: str) -> AbstractContextManager[str]:

@@ -74,6 +74,10 @@ class JobReader:
             self.poll()
         return self.state
 
+    def past(self) -> Iterator[object]:
+        """With `history`, the records that were there when the reader connected."""
+        return self._follower.patiently(self.poll, lambda: self._live)
+
     def require_state(self) -> JobState:
         if state := self.look():
             return state
