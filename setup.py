@@ -15,5 +15,5 @@ setup(
             for name in find_packages(include=[f"{folder}*" for folder in FOLDERS], exclude=[TOP.replace("/", ".")])
         ),
     ],
-    package_data={"": ["py.typed", "*.yaml", "*.json", "*.html", "*.css", "*.js", "*.java"]},
+    package_data={"": ["py.typed", "*.pyi", "*.yaml", "*.json", "*.html", "*.css", "*.js", "*.java"]},
 )

@@ -1,24 +1,8 @@
 """The application: plant file, jobs, command line and report.
 
-The names exported here are public. The modules behind them are not.
+The names in `__init__.pyi` are public, and are imported on first use. The modules behind them are not public.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from stagewatch.charts.core.exports import lazily
-
-_MODULES = {
-    "BacktestResult": "jobs.frames.replay",
-    "FittedPlant": "jobs.frames.model",
-    "backtest": "jobs.frames.replay",
-    "fit": "jobs.frames.model",
-}
-__all__ = list(_MODULES)
-
-if TYPE_CHECKING:
-    from stagewatch.pipeline.jobs.frames.model import FittedPlant as FittedPlant
-    from stagewatch.pipeline.jobs.frames.model import fit as fit
-    from stagewatch.pipeline.jobs.frames.replay import BacktestResult as BacktestResult
-    from stagewatch.pipeline.jobs.frames.replay import backtest as backtest
-else:
-    __getattr__, __dir__ = lazily(__name__, _MODULES)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

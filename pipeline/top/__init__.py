@@ -1,26 +1,8 @@
 """Stagewatch monitors multistage plants. This file is installed as `stagewatch` itself.
 
-The names exported here are public. The modules behind them are not.
+The names in `__init__.pyi` are public, and are imported on first use. The modules behind them are not public.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from stagewatch.charts.core.exports import lazily
-
-_MODULES = {
-    "BacktestResult": "pipeline.jobs.frames.replay",
-    "FittedPlant": "pipeline.jobs.frames.model",
-    "InputError": "charts.core.errors",
-    "backtest": "pipeline.jobs.frames.replay",
-    "fit": "pipeline.jobs.frames.model",
-}
-__all__ = list(_MODULES)
-
-if TYPE_CHECKING:
-    from stagewatch.charts.core.errors import InputError as InputError
-    from stagewatch.pipeline.jobs.frames.model import FittedPlant as FittedPlant
-    from stagewatch.pipeline.jobs.frames.model import fit as fit
-    from stagewatch.pipeline.jobs.frames.replay import BacktestResult as BacktestResult
-    from stagewatch.pipeline.jobs.frames.replay import backtest as backtest
-else:
-    __getattr__, __dir__ = lazily(__name__, _MODULES)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
