@@ -1,9 +1,8 @@
 """Six real plants: the faults found, and the alarms in healthy time, beside PCA. Prints Markdown.
 
-    python benchmarks/plants.py [FOLDER] [--only PLANT ...] [--seed N]
+    STAGEWATCH_DATA=FOLDER python benchmarks/plants.py [--only PLANT ...] [--seed N]
 
-FOLDER has a folder for each plant, with plant.yaml, history.parquet, run.parquet and, where faults are known,
-labels.csv. comparison/real.py names the plants and credits their data.
+prepare_data.py fills that folder. The second table is the README's summary of the first.
 
 - A fault is found if a process episode is raised between its start and ten steps after its end. One that was open
   already does not count, so a monitor gains nothing by staying in alarm.
@@ -18,13 +17,13 @@ labels.csv. comparison/real.py names the plants and credits their data.
 import argparse
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from comparison.pca import Pca, limits_for_episodes
 from comparison.real import GRACE, TRIALS, RealPlant
+from public import DATA
 
 import stagewatch as sw
 from stagewatch.charts.fitting.excursions import episodes
@@ -121,7 +120,8 @@ def healthy_load(watched, faults, recovery):
 
 
 def print_plant(name, plant, seed):
-    trial, probed, faults = TRIALS[name], None, plant.labelled
+    """Returns its row of the summary."""
+    trial, probed, faults, summary = TRIALS[name], None, plant.labelled, []
     if trial.probing:
         probed, faults = plant.probed(trial.probing, np.random.default_rng(seed))
     for method, watch in methods(plant).items():
@@ -132,24 +132,26 @@ def print_plant(name, plant, seed):
         found_text = f"{found} of {len(faults)} {'probes' if probed else 'faults'}"
         print(f"| {name} | {method} | {found_text} | {alarm.mean():.1%} | {false} | {budget:.1f} |", flush=True)
         name = ""
+        if method == "Stagewatch":
+            summary += found_text.replace("probes", "added biases"), f"{alarm.mean():.1%}", f"{false} ({budget:.1f})"
+        elif method == "PCA, same budget":
+            summary += str(found), f"{alarm.mean():.1%}"
+    return f"| {trial.title} | {' | '.join(summary)} |"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parents[2] / "shared/data/plants")
     parser.add_argument("--only", nargs="+", choices=TRIALS, default=list(TRIALS), metavar="PLANT")
     parser.add_argument("--seed", type=int, default=1)
-    options = parser.parse_args()
-    if absent := [name for name in options.only if not (options.folder / name / "plant.yaml").exists()]:
-        parser.error(f"{options.folder} lacks {', '.join(absent)}; docs/benchmarks.md says where the data comes from")
+    options, folder = parser.parse_args(), DATA / "plants"
+    if absent := [name for name in options.only if not (folder / name / "plant.yaml").exists()]:
+        parser.error(f"{folder} lacks {', '.join(absent)}; docs/benchmarks.md says where the data comes from")
     warnings.filterwarnings("ignore", "Read .* Not used")  # some of the wells' gauges are dead
     print("| plant | method | found | healthy time in alarm | false episodes | budget |")
     print("| --- | --- | ---: | ---: | ---: | ---: |")
-    for name in options.only:
-        print_plant(name, RealPlant(options.folder / name), options.seed)
-    print("\n| plant | data, credit and licence |\n| --- | --- |")
-    for name in options.only:
-        print(f"| {name} | {TRIALS[name].credit} |")
+    summary = [print_plant(name, RealPlant(folder / name), options.seed) for name in options.only]
+    print("\n| plant | found | healthy time in alarm | false episodes (budget) | PCA: found | PCA: in alarm |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: |", *summary, sep="\n")
 
 
 if __name__ == "__main__":

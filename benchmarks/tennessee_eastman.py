@@ -1,16 +1,16 @@
 """The 21 Tennessee Eastman faults, beside PCA and dynamic PCA at the same false-alarm rate. Prints Markdown.
 
-    python benchmarks/tennessee_eastman.py FOLDER
+    STAGEWATCH_DATA=FOLDER python benchmarks/tennessee_eastman.py
 
-FOLDER holds normal.parquet, faults.parquet and labels.csv, as docs/benchmarks.md describes.
+prepare_data.py fills that folder.
 """
 
 import csv
-import sys
 from pathlib import Path
 
 import numpy as np
 from comparison.pca import Pca
+from public import DATA
 
 from stagewatch.charts import LineMonitor, fit
 from stagewatch.charts.core.times import parse_instant
@@ -78,4 +78,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(DATA / "tennessee-eastman")

@@ -26,30 +26,19 @@ class Probing(NamedTuple):
 class Trial(NamedTuple):
     """A plant without labels has `probing`. It counts as healthy again `recovery` steps after a labelled fault."""
 
-    credit: str
+    title: str
     probing: Probing | None = None
     recovery: int = GRACE
 
 
-_WELLS = "Petrobras 3W: Vargas et al., Journal of Petroleum Science and Engineering 181 (2019); CC BY 4.0"
 TRIALS = {
-    "waterworks": Trial(
-        "GECCO Industrial Challenge 2018: Moritz, Rehbach, Chandrasekaran, Rebolledo and Bartz-Beielstein, with data "
-        "from Thüringer Fernwasserversorgung; CC BY 4.0"
-    ),
-    "flow-rig": Trial(
-        "Cranfield's three-phase flow facility: Ruiz-Cárcel, Cao, Mba, Lao and Samuel, Control Engineering Practice 42 "
-        "(2015); BSD, © 2015 Yi Cao",
-        recovery=300,
-    ),
-    "well-events": Trial(_WELLS),
-    "wells": Trial(_WELLS, Probing(every=500, lasts=20, size=4)),
-    "flotation": Trial(
-        'Magalhães Oliveira, "Quality Prediction in a Mining Process"; CC0', Probing(every=100, lasts=20, size=4)
-    ),
+    "waterworks": Trial("waterworks"),
+    "flow-rig": Trial("three-phase flow rig", recovery=300),
+    "well-events": Trial("oil wells, with events"),
+    "wells": Trial("oil wells, healthy", Probing(every=500, lasts=20, size=4)),
+    "flotation": Trial("flotation", Probing(every=100, lasts=20, size=4)),
     "gas-turbine": Trial(
-        "Kaya, Tüfekci and Uzun (2019), UCI repository 551; CC BY 4.0",
-        Probing(every=600, lasts=36, size=0.5, sensors=("AFDP", "CDP", "TIT", "TAT", "GTEP", "NOX")),
+        "gas turbine", Probing(every=600, lasts=36, size=0.5, sensors=("AFDP", "CDP", "TIT", "TAT", "GTEP", "NOX"))
     ),
 }
 

@@ -1,15 +1,13 @@
 """Each method against a few cells of its paper. The tolerance is ours and the paper's Monte Carlo error."""
 
-from importlib import import_module
-
 import numpy as np
 import pytest
+from papers import examples, moraes
 
 from stagewatch.charts.catalogue.registry import make_chart
 from stagewatch.charts.core.samples import Reference, Samples
 from stagewatch.charts.design.limits import Design
 from stagewatch.charts.design.simulation import Simulation
-from support import ROOT
 
 LOOP = {"inertia": 0.9, "ar": 0.5}
 
@@ -26,9 +24,8 @@ def assert_close(found, theirs, their_runs=10_000):
 @pytest.mark.parametrize(
     "table", ["exact_limits", "exact_run_lengths", "kim_2_5", "kim_3_3", "kim_4_2", "jiang_10", "moraes_1"]
 )
-def test_exact_values_and_worked_examples_come_out_to_the_last_digit(table, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    cells = [cell for _, row in getattr(import_module("papers.examples"), table)() for cell in row]
+def test_exact_values_and_worked_examples_come_out_to_the_last_digit(table):
+    cells = [cell for _, row in getattr(examples, table)() for cell in row]
     assert len(cells) >= 8
     assert [cell for cell in cells if not cell.agrees(1e-5)] == []
 
@@ -53,6 +50,7 @@ def test_exact_values_and_worked_examples_come_out_to_the_last_digit(table, monk
         ("mc1", 10, {}, 9.55, 2, 50, 7.97),
     ],
 )
+@pytest.mark.slow
 def test_run_lengths_match_kim(name, variables, parameters, limit, shift, change_after, theirs):
     found = design(name, variables, **parameters).run_length(limit, shift * np.eye(variables)[0], change_after)
     assert_close(found, theirs)
@@ -76,6 +74,7 @@ def test_cmewma_is_within_five_percent_of_kim_and_ahead_of_mewma():
     ("name", "change_after", "theirs"),
     [("vs_mewma", 0, {1: 8.92, 2: 3.35}), ("vs_mspc", 0, {2: 5.85}), ("ewma", 100, {1: 9.26})],
 )
+@pytest.mark.slow
 def test_run_lengths_match_jiang_wang_and_tsung(name, change_after, theirs):
     chart = design(name, 10, runs=10_000)
     limit = chart.limit(200)
@@ -91,6 +90,7 @@ def test_run_lengths_match_jiang_wang_and_tsung(name, change_after, theirs):
         ({"ar": [0.8], "ma": [0.5]}, 3.48, 1.5, 0.590),
     ],
 )
+@pytest.mark.slow
 def test_the_glrt_matches_apley_and_shi(model, limit, size, detected):
     chart = design("arima_glrt", 1, runs=2000, **model)
     assert chart.limit(500) == pytest.approx(limit, abs=0.03)
@@ -112,9 +112,7 @@ def test_the_glrt_is_equation_8_over_the_onsets_since_its_start():
 
 
 @pytest.mark.parametrize(("variables", "history", "limit", "theirs"), [(2, 25, 1.84, 4.6), (4, 50, 2.65, 5.8)])
-def test_lin_mewma_with_estimated_parameters_matches_moraes(variables, history, limit, theirs, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    moraes = import_module("papers.moraes")
+def test_lin_mewma_with_estimated_parameters_matches_moraes(variables, history, limit, theirs):
     assert moraes.HISTORY[variables] == history
     found = design("lin_mewma", variables).simulated_run_length(limit, moraes.EstimatedSource(2 * np.eye(variables)[0]))
     assert found.mean == pytest.approx(theirs, abs=0.05 + 4 * found.error)
@@ -131,5 +129,6 @@ def test_lin_mewma_with_estimated_parameters_matches_moraes(variables, history, 
         ("lagged_t2", {"lags": 10}, 35.558, (0, 3), 29.44),
     ],
 )
+@pytest.mark.slow
 def test_run_lengths_on_a_loop_match_wang_and_tsung(name, parameters, limit, shift, theirs):
     assert_close(design(name, 2, runs=1000, loop=LOOP, **parameters).run_length(limit, shift, 100), theirs)

@@ -18,10 +18,10 @@ def require(present, reason):
 
 
 def shared_data(name):
-    folder = ROOT.parent / "shared" / "data" / name
-    if not folder.exists():  # in CI too, since the repository cannot hold it
-        pytest.skip(f"the public {name} data is not in ../shared")
-    return folder
+    from public import DATA  # in benchmarks/, which only pytest puts on the path
+
+    require((DATA / name).exists(), f"there is no {DATA / name}; see docs/benchmarks.md#data")
+    return DATA / name
 
 
 def stagewatch(*args, status=0, **options):

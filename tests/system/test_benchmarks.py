@@ -1,33 +1,66 @@
-"""The manual's figures are those that the benchmarks print, so a change of a tuning constant cannot go unseen."""
+"""Floors under the benchmarks' figures. An improvement passes; raise its floor once it has proved steady."""
 
-import subprocess
-import sys
+import re
 
-from support import ROOT, shared_data
+import pytest
+from manual_tables import places_of, printed_tables
 
-MANUAL = (ROOT / "docs/benchmarks.md").read_text()
+from support import shared_data
+
+# The fewest found, the most healthy time in alarm in percent, and the most false episodes.
+REAL_PLANTS = {
+    "waterworks": (41, 2.5, 18),
+    "flow-rig": (14, 10, 9),
+    "well-events": (16, 11, 10),
+    "wells": (56, 3, 14),
+    "flotation": (12, 10, 14),
+    "gas-turbine": (18, 4, 25),
+}
 
 
-def rows(script, *arguments):
-    command = [sys.executable, ROOT / "benchmarks" / script, *arguments]
-    lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
-    return [line for line in lines if line.startswith("|") and "---" not in line]
+def figures(benchmark):
+    """{a row's first cell: {a column's heading: the numbers in that cell}} for each table."""
+    found = []
+    for table in printed_tables(benchmark):
+        assert len(places_of(table)) == 1, f"the manual has no one place for\n{table}"
+        (_, *headings), _, *rows = [[cell.strip() for cell in row.split("|")[1:-1]] for row in table.splitlines()]
+        found.append({name: dict(zip(headings, map(numbers, cells), strict=True)) for name, *cells in rows})
+    return found
 
 
-def not_in_the_manual(printed):
-    return [row for row in printed if row not in MANUAL]
+def numbers(cell):
+    """A dash is a median delay where half were never found."""
+    return [float(number) for number in re.findall(r"[\d.]+|inf", cell.replace("–", "inf"))]
 
 
-def test_the_real_plants():
-    ours = [row for row in rows("plants.py", shared_data("plants")) if "| Stagewatch |" in row]
-    assert (len(ours), not_in_the_manual(ours)) == (6, [])
+@pytest.fixture(scope="module")
+def real_plants():
+    shared_data("plants")
+    return figures("plants")[0]
+
+
+@pytest.mark.parametrize("plant", REAL_PLANTS)
+def test_a_real_plants_faults_are_found_and_its_healthy_time_is_quiet(real_plants, plant):
+    ours, (found, in_alarm, false) = real_plants[plant], REAL_PLANTS[plant]
+    assert ours["found"][0] >= found
+    assert ours["healthy time in alarm"][0] <= in_alarm
+    assert ours["false episodes"][0] <= false
 
 
 def test_tennessee_eastman():
-    ours = [row for row in rows("tennessee_eastman.py", shared_data("tennessee-eastman")) if "| Stagewatch |" in row]
-    assert (len(ours), not_in_the_manual(ours)) == (1, [])
+    shared_data("tennessee-eastman")
+    ours = figures("tennessee_eastman")[0]["Stagewatch"]
+    assert ours["faulty steps flagged"][0] >= 85
+    assert ours["healthy steps flagged"][0] <= 1
+    assert ours["right stage"][0] >= 10
 
 
 def test_the_random_plants():
-    without_pca = [row.rsplit("|", 3)[0] for row in rows("trust.py", "--seed", "3", "--plants", "4")]
-    assert (len(without_pca), not_in_the_manual(without_pca)) == (20, [])
+    by_trouble, by_fault = figures("trust")
+    for trouble, row in by_trouble.items():
+        assert row["false alarms / budget"][0] <= 3, trouble
+        assert row["Stagewatch"][0] >= 70, trouble
+    found, delay, stage, sensor = by_fault["all"]["Stagewatch"]
+    assert found >= 93
+    assert delay <= 8
+    assert min(stage, sensor) >= 97
