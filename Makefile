@@ -1,18 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 SITE := 'import site; print(site.getsitepackages()[0])'
 
-.PHONY: demo test test-quick lint bench jars
+.PHONY: demo test test-quick test-slow lint bench tables jars
 
 demo: .venv/installed .venv/compiled
 	$(BIN)/stagewatch demo
 
 test: .venv/extras/installed .venv/compiled
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST)
 
-# All but the tests that need Java or a browser, and the manual's examples, which start dozens of commands.
 test-quick: .venv/extras/installed .venv/compiled
-	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/system
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/extras/installed .venv/compiled
+	$(PYTEST) -m slow
 
 # mypy cannot follow setup.py's package_dir, so it reads the folders through links.
 lint: .venv/installed-dev
@@ -20,11 +23,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	mkdir -p .typing/stagewatch
 	for folder in charts transforms pipeline; do ln -sfn ../../$$folder .typing/stagewatch/$$folder; done
-	ln -sfn ../../pipeline/top/__init__.py .typing/stagewatch/__init__.py
+	ln -sfn ../../pipeline/top/__init__.pyi .typing/stagewatch/__init__.pyi
 	$(BIN)/mypy
 
 bench: .venv/installed-dev .venv/compiled
 	$(BIN)/python benchmarks/speed.py; status=$$?; echo; $(BIN)/python benchmarks/stream.py && exit $$status
+
+tables: .venv/installed-dev .venv/compiled
+	$(BIN)/python benchmarks/manual_tables.py
 
 jars:
 	deploy/kafka/start --fetch

@@ -25,6 +25,7 @@ def test_every_registered_chart_conforms(name, check):
         ("adaptive_t2", {"lags": 4}),
     ],
 )
+@pytest.mark.slow
 def test_charts_conform_with_other_parameters(name, parameters):
     check_chart(make_chart(name, parameters))
 

@@ -185,6 +185,7 @@ def stages_blamed_for_zeros(seed):
     return [episodes(watch(readings(300, zeros), model))[0][-1].stages[0].name for zeros in (slice(4, 8), slice(8, 12))]
 
 
+@pytest.mark.slow
 def test_a_whole_stage_that_drops_to_zero_is_seldom_blamed_on_another():
     blamed = np.array([stages_blamed_for_zeros(seed) for seed in range(20)])
     assert np.mean(blamed == ["b", "c"]) >= 0.9

@@ -61,6 +61,7 @@ def fault_for(name):
 
 @pytest.mark.parametrize("stage", [None, "reactor"])
 @pytest.mark.parametrize("name", chart_names())
+@pytest.mark.slow
 def test_a_chart_raises_a_diagnosed_alarm_and_clears_it(name, stage):
     result = LineMonitor(fitted((name, stage))).update(np.arange(800), fault_for(name))
     raised, *later = process_alarms(result)
@@ -73,6 +74,7 @@ def test_a_chart_raises_a_diagnosed_alarm_and_clears_it(name, stage):
 
 @pytest.mark.parametrize("stage", [None, "reactor"])
 @pytest.mark.parametrize("name", chart_names())
+@pytest.mark.slow
 def test_a_chart_survives_a_model_file_and_restores_across_gaps(name, stage):
     model, steps = fitted((name, stage)), np.delete(np.arange(1000), np.r_[50:55, 230:232, 500:693])
     whole = LineMonitor(model).update(steps, values := fault_for(name))
@@ -87,6 +89,7 @@ def test_a_chart_survives_a_model_file_and_restores_across_gaps(name, stage):
 
 
 @pytest.mark.parametrize("name", chart_names())
+@pytest.mark.slow
 def test_a_chart_keeps_a_budget_that_it_shares_with_another(name):
     budget, steps = 500, 40_000
     model = fitted((name, None), ("shewhart", "column"), budget=budget, steps=30_000)

@@ -99,6 +99,7 @@ def test_a_file_that_gives_no_plant_is_refused(tmp_path, rows, cause):
         drafted(tmp_path, rows)
 
 
+@pytest.mark.slow
 def test_a_real_export_goes_from_init_to_a_backtest_untouched(tmp_path):
     data, plant, model = shared_data("petrobras"), tmp_path / "plant.yaml", tmp_path / "plant.model"
     drafting = stagewatch("init", data / "history.csv")

@@ -90,6 +90,7 @@ def test_the_draft_has_a_folders_variables_with_their_units_ranges_kinds_and_pac
     assert notes[0] == "Found 5 sensors, of which 4 have a history."
 
 
+@pytest.mark.slow
 def test_a_model_is_fitted_from_a_servers_address_alone(server, tmp_path):
     init = "init", server.url, "--set", "folder=Mill/Mixer", "--set", "security=sign"
     refusal = stagewatch(*init, cwd=tmp_path, status=2).stderr

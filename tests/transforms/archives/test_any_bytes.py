@@ -122,6 +122,7 @@ def read_and_draft(path, **settings):
 
 @settings(max_examples=400)
 @given(damaged(*TEXTS, gzip.compress(TEXTS[0], mtime=0)), st.sampled_from(["UTC", "Europe/Berlin"]))
+@pytest.mark.slow
 def test_text(path, content, zone):
     path.write_bytes(content)
     read_and_draft(path, timezone=zone)

@@ -116,6 +116,7 @@ class Forgetful(dict):
 
 
 @pytest.mark.parametrize("every", [1, 4, 1000])
+@pytest.mark.slow
 def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_got_it(every, monkeypatch):
     monkeypatch.setattr(monitor, "_in_memory", Forgetful(every))
     entries, take = [], Monitors.next_entry
