@@ -20,6 +20,10 @@ class ChartSlot:
     chart: Chart
     stage: int | None
 
+    @cached_property
+    def side_by_side(self) -> bool:
+        return bool(vars(type(self.chart)).get("side_by_side"))
+
 
 def chart_slots(choices: tuple[ChartChoice, ...], stage_names: list[str]) -> tuple[ChartSlot, ...]:
     slots: list[ChartSlot] = []

@@ -1,12 +1,13 @@
 """The alarm record, as it is published."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 
 Fault = Literal["process_shift", "sensor_bias", "spike", "drift", "variance", "stuck", "silent"]
 Category = Literal["process", "trend", "data"]
 Severity = Literal["low", "medium", "high"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)  # the lowest first
 Reason = Literal["normal", "accepted", "stopped", "paused", "new_model"]
 
 

@@ -21,11 +21,11 @@ def ewma_variance(smoothing: float) -> float:
 def smooth(values: Floats, average: Floats, smoothing: float, furthest: float = np.inf) -> Floats:
     """The EWMA of each column of `values` (steps, variables). It advances `average` in place.
 
-    If that is (lines, variables), then `values` are one step of each line.
+    If that is (lines, variables) for several lines, then `values` are one step of each line.
     A value counts as no further from the average than `furthest`.
     """
-    if average.ndim == 1:
-        return _smooth(values, average, smoothing, furthest)
+    if average.size == values.shape[1]:
+        return _smooth(values, average.reshape(-1), smoothing, furthest)
     return _smooth(values.reshape(1, -1), average.reshape(-1), smoothing, furthest).reshape(values.shape)
 
 

@@ -6,7 +6,7 @@ from stagewatch.charts.catalogue.step_down import step_down
 from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.diagnosis.contract import CLOSE_CALL, FAULTS, GRADUAL, VARIANCE, Cause, Diagnosis, Look, Rival
 from stagewatch.charts.diagnosis.pursuit import Term, explain
-from stagewatch.charts.diagnosis.sizes import shift_of, within_reach
+from stagewatch.charts.diagnosis.sizes import size_of
 from stagewatch.charts.diagnosis.unread import blind_spot
 from stagewatch.charts.fitted.line import ModeModel
 from stagewatch.charts.models.signatures import PROCESS, SPIKE
@@ -86,8 +86,7 @@ def _better_than(z: float, model: ModeModel, look: Look, earlier: list[Cause]) -
     levels = look.levels[rows, sensor]
     near = np.flatnonzero(levels[:-1] * np.sign(levels[-1]) < model.levels.scale[sensor])
     age = len(look.steps) - 1 - int(rows[near[-1] + 1 if len(near) else 0])
-    shift = within_reach(model, sensor, levels[-1], look.readings[sensor])
-    return {sensor: _at_age(look, Term(sensor, GRADUAL, age, 0.0, float(strength[sensor])), shift)}
+    return {sensor: _at_age(look, Term(sensor, GRADUAL, age, 0.0, float(strength[sensor])), float(levels[-1]), 0.0)}
 
 
 def _revised(look: Look, old: Cause, new: Cause, terms: list[Term]) -> Cause:
@@ -106,10 +105,10 @@ def _revised(look: Look, old: Cause, new: Cause, terms: list[Term]) -> Cause:
 
 
 def _cause(model: ModeModel, look: Look, terms: list[Term]) -> Cause:
-    return _at_age(look, terms[0], shift_of(model, look, terms))
+    return _at_age(look, terms[0], *size_of(model, look, terms))
 
 
-def _at_age(look: Look, term: Term, shift: float) -> Cause:
+def _at_age(look: Look, term: Term, shift: float, before: float) -> Cause:
     age = min(term.age, look.row)
     return Cause(
         variable=term.variable,
@@ -120,6 +119,7 @@ def _at_age(look: Look, term: Term, shift: float) -> Cause:
         size=term.size,
         shift=shift,
         z=term.z,
+        before=before,
     )
 
 

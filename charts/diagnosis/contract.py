@@ -24,7 +24,8 @@ class Look(NamedTuple):
 
     weighted: (rows, sensors), the precision times the one-step residuals.
     levels: (rows, sensors), how far each sensor was from its normal level, in its unit.
-    departures: (sensors,), the level chart's statistics over its limit. readings: (sensors,), of the last row.
+    departures: (sensors,), the level chart's statistics over its limit.
+    noise: (sensors,), that of the levels, over the history's.
     """
 
     row: int
@@ -32,7 +33,7 @@ class Look(NamedTuple):
     weighted: Floats
     levels: Floats
     departures: Floats
-    readings: Floats
+    noise: Floats
 
 
 class Rival(msgspec.Struct, frozen=True):
@@ -48,8 +49,8 @@ class Cause(msgspec.Struct, kw_only=True):
 
     onset: a step. onset_row, named_row: the rows of the onset, and of the look that first found this cause.
     size: the multiple of the signature of this `kind`. shift: how far the variable has moved, in its unit.
-    became: what it has since turned out to be. furthest: the largest move of its level so far, with its sign.
-    growths: how often that has grown.
+    before: its last deviation from normal before the onset. became: the form that it has taken since its diagnosis.
+    diagnosed: its shift at the end of that diagnosis. furthest: the largest move of its level so far, with its sign.
     """
 
     variable: int
@@ -63,7 +64,8 @@ class Cause(msgspec.Struct, kw_only=True):
     rival: Rival | None = None
     became: Fault | None = None
     furthest: float = 0.0
-    growths: int = 0
+    before: float = 0.0
+    diagnosed: float = 0.0
 
     @property
     def fault(self) -> Fault:

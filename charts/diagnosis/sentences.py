@@ -20,12 +20,13 @@ _NOUNS = (
 
 
 class Place(NamedTuple):
-    """A watched variable: its name, unit and stage, and the index of that stage."""
+    """A watched variable: its name, unit and stage, the index of that stage, and its limits."""
 
     name: str
     unit: str
     stage: str
     stage_number: int
+    operating_limits: tuple[float | None, float | None]
 
 
 def clock(instant: str, now: str) -> str:
@@ -50,10 +51,10 @@ def describe(
 ) -> str:
     first, rival = causes[0], causes[0].close_rival
     if rival and (rival.variable != first.variable or tells_sensor_from_process(model, first)):
-        text = f"{_finding(variables[0], now)}. {_doubt(first, places)}"
+        text = f"{finding(variables[0], now)}. {_doubt(first, places)}"
     else:
-        text = _finding(variables[0], now) + _advice(model, causes, places)
-    text += "".join(f" Also, {_finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
+        text = finding(variables[0], now) + _advice(model, causes, places)
+    text += "".join(f" Also, {finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
     more = len(variables) - _MOST_TOLD
     return text + (f" {more} more variable{'s are' if more > 1 else ' is'} off too." if more > 0 else "")
 
@@ -67,16 +68,20 @@ def runner_up(cause: Cause, places: list[Place]) -> str:
     return f"{_NOUNS[cause.rival.kind].capitalize()} in {place.name} ({place.stage}) is {odds}."
 
 
-def _finding(variable: FaultyVariable, now: str) -> str:
-    size = abs(variable.shift)
-    amount = f"{size:,.0f} {variable.unit}" if 1000 <= size < 1e9 else f"{size:.3g} {variable.unit}"
-    amount, up, since = amount.strip(), variable.shift > 0, clock(variable.onset, now)
+def amount(size: float, unit: str) -> str:
+    """Without its sign."""
+    return (f"{abs(size):,.0f} {unit}" if 1000 <= abs(size) < 1e9 else f"{abs(size):.3g} {unit}").strip()
+
+
+def finding(variable: FaultyVariable, now: str) -> str:
+    """A size is against the expected level, and the reading itself may have gone the other way with the load."""
+    size, up, since = amount(variable.shift, variable.unit), variable.shift > 0, clock(variable.onset, now)
     what = {
-        "process_shift": f"has {'risen' if up else 'fallen'} by {amount} since",
-        "sensor_bias": f"reads {amount} {'high' if up else 'low'} since",
-        "drift": f"has drifted {amount} {'up' if up else 'down'} since",
-        "spike": f"spiked {amount} {'up' if up else 'down'} at",
-        "variance": f"is noisier by {amount} (standard deviation) since",
+        "process_shift": f"is {size} {'above' if up else 'below'} its expected level since",
+        "sensor_bias": f"reads {size} {'high' if up else 'low'} since",
+        "drift": f"has drifted {size} {'above' if up else 'below'} its expected level since",
+        "spike": f"spiked {size} {'up' if up else 'down'} at",
+        "variance": f"is noisier by {size} (standard deviation) since",
     }[variable.fault]
     return f"{variable.name} in {variable.stage} {what} {since}"
 

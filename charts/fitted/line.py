@@ -1,5 +1,6 @@
 """One line's normal running, in each of its modes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +12,11 @@ from stagewatch.charts.catalogue.chart_set import ChartSet
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
 from stagewatch.charts.fitted.summary import FitSummary
 from stagewatch.charts.models.cascade import Cascade, leaks
-from stagewatch.charts.models.contract import ResidualModel
+from stagewatch.charts.models.effects import Effects, among_sensors
 from stagewatch.charts.models.levels import LevelModel
 from stagewatch.charts.models.modes import Modes
 from stagewatch.charts.models.signatures import Reach
+from stagewatch.charts.models.trend import TrendModel
 from stagewatch.charts.screening.kinds import Angles, InputTerms
 from stagewatch.charts.screening.screen import Screen
 from stagewatch.charts.screening.states import KnownStates
@@ -54,7 +56,7 @@ class ModeModel:
     cause_threshold: float
 
     @property
-    def residual_models(self) -> dict[str, ResidualModel]:
+    def residual_models(self) -> dict[str, Cascade | LevelModel]:
         return {"cascade": self.cascade, "levels": self.levels}
 
     @cached_property
@@ -91,16 +93,29 @@ class ModeModel:
 
     @cached_property
     def movement(self) -> Floats:
-        """(sensors, sensors): how far each sensor moves, in its unit, for a unit error in each one's level."""
-        taps, sensors = self.levels.taps, self.cascade.sensors
-        pulls = np.zeros((sensors, len(self.cascade.centre)))
-        pulls[taps.row, taps.column] = taps.weight
-        return np.linalg.inv(np.eye(sensors) - pulls[:, :sensors]) * self.levels.scale
+        """(sensors, sensors): how far each sensor moves for a unit error in each one's level, in their units."""
+        sensors = self.cascade.sensors
+        return np.linalg.inv(np.eye(sensors) - among_sensors(self.levels.taps, sensors))
+
+    @property
+    def least_trend(self) -> Floats:
+        """A displacement that is lost in a sensor's noise matters to nobody, however certain it is."""
+        return np.maximum(self.levels.scale, self.sizes.min_shift)
+
+
+def trend_scales(modes: Sequence[ModeModel | None]) -> list[Floats]:
+    """For each mode, its level errors' scale. It is NaN for a machine that rests in that mode, and shows no wear."""
+    resting = [mode.sizes.low == mode.sizes.high for mode in modes if mode]
+    rests = iter(resting & ~np.all(resting, axis=0))
+    return [np.where(next(rests), np.nan, mode.levels.scale) if mode else np.zeros(0) for mode in modes]
 
 
 @dataclass(frozen=True)
 class LineModel:
-    """by_mode: None for a mode of which the history has too little. limits: one for each chart, in every mode."""
+    """by_mode: None for a mode of which the history has too little. limits: one for each chart, in every mode.
+
+    own_levels: for each line of a pooled history, its level errors when it was sound, in the sensors' units.
+    """
 
     angles: Angles
     states: KnownStates
@@ -110,6 +125,8 @@ class LineModel:
     by_mode: tuple[ModeModel | None, ...]
     limits: Floats
     summary: FitSummary
+    trend: TrendModel
+    own_levels: dict[str, Floats]
 
     @cached_property
     def usual(self) -> ModeModel:
@@ -123,10 +140,14 @@ class LineModel:
         return self.screen.source[: self.screen.bounds[-1]]
 
     @cached_property
-    def runs_side_by_side(self) -> bool:
-        """Whether all of its parts can take one step of many lines at once."""
-        charts = all(vars(type(slot.chart)).get("side_by_side") for slot in self.usual.charts.slots)
-        return charts and not (self.modes.several or len(self.angles.columns) or len(self.states.columns))
+    def trend_scales(self) -> list[Floats]:
+        return trend_scales(self.by_mode)
+
+    @cached_property
+    def lasting_effects(self) -> Effects:
+        """With the bounds of all modes."""
+        found = [Effects.of(mode.cascade, mode.levels, mode.charts.deviation) for mode in self.by_mode if mode]
+        return Effects(found[0].bias, np.min([e.low for e in found], axis=0), np.max([e.high for e in found], axis=0))
 
     @cached_property
     def chart_names(self) -> tuple[str, ...]:

@@ -18,12 +18,20 @@ from stagewatch.charts.models.baseline import UNKNOWN, Wander
 from stagewatch.charts.models.cascade import Cascade
 from stagewatch.charts.models.levels import SLOW_RATE, LevelModel
 from stagewatch.charts.models.modes import Modes
+from stagewatch.charts.models.trend import BLOCKS, TrendModel, block_rows
 from stagewatch.charts.screening.kinds import Angles, InputTerms
 from stagewatch.charts.screening.screen import Screen
 from stagewatch.charts.screening.states import KnownStates
 
-_KIND, _VERSION = "model file", 2
-_LINE_PARTS = {"angles": Angles, "states": KnownStates, "screen": Screen, "terms": InputTerms, "modes": Modes}
+_KIND, _VERSION = "model file", 3
+_LINE_PARTS = {
+    "angles": Angles,
+    "states": KnownStates,
+    "screen": Screen,
+    "terms": InputTerms,
+    "modes": Modes,
+    "trend": TrendModel,
+}
 _SCALES = ("gains", "variance_spread", "mean_spread")
 
 
@@ -65,7 +73,7 @@ def spelled_out(settings: FitSettings) -> FitSettings:
 
 
 def _line_arrays(line: LineModel) -> Arrays:
-    arrays = {"limits": line.limits}
+    arrays = {"limits": line.limits} | nest("own_levels", line.own_levels)
     for name in _LINE_PARTS:
         arrays |= nest(name, getattr(line, name)._asdict())
     for number, mode in enumerate(line.by_mode):
@@ -91,10 +99,14 @@ def _model_arrays(model: Cascade | LevelModel) -> Arrays:
 def _line(arrays: Arrays, header: _Header, summary: FitSummary) -> LineModel:
     if "bar" in arrays:
         arrays = _from_version_1(arrays, len(header.settings.charts))
+    if "trend/limit" not in arrays:
+        arrays = _from_version_2(arrays, summary.steps)
     parts = {name: kind(**unnest(name, arrays)) for name, kind in _LINE_PARTS.items()}
     stored = (unnest(f"mode{number}", arrays) for number in range(len(arrays["modes/codes"])))
     by_mode = tuple(_mode(mode, header) if mode else None for mode in stored)
-    return LineModel(**parts, by_mode=by_mode, limits=arrays["limits"], summary=summary)
+    return LineModel(
+        **parts, by_mode=by_mode, limits=arrays["limits"], summary=summary, own_levels=unnest("own_levels", arrays)
+    )
 
 
 def _mode(arrays: Arrays, header: _Header) -> ModeModel:
@@ -115,6 +127,23 @@ def _mode(arrays: Arrays, header: _Header) -> ModeModel:
         cause_threshold=float(arrays["threshold"]),
         **{name: arrays[name] for name in _SCALES},
     )
+
+
+def _from_version_2(old: Arrays, history_steps: int) -> Arrays:
+    """Version 2 did not watch its inputs, or know how far a level strays. The spread of its residuals stands in."""
+    columns, sensors = len(old["screen/source"]), old["screen/bounds"][-1]
+    new, deviations, least = {"screen/straight": np.full(columns, -1.0)}, [], []
+    for number in range(len(old["modes/codes"])):
+        if mode := unnest(f"mode{number}", old):
+            new[f"mode{number}/cascade/input_drift"] = np.zeros(columns - sensors)
+            scale, wander = mode["levels/scale"], mode["levels/wander/variance"]
+            # The variance is that of a start, at twice the history's deviation. Version 1's scale includes the wander.
+            wander = np.where(wander < UNKNOWN, wander / 4, 0)
+            shorter = max(MEAN_LENGTHS[-1] / (BLOCKS * block_rows(history_steps)), 1)
+            deviations.append(scale * np.sqrt(wander + shorter * mode["mean_spread"][1, :, -1] ** 2))
+            least.append(np.maximum(scale, mode["sizes/min_shift"]))
+    trend = TrendModel.of(history_steps, np.max(deviations, axis=0), np.max(least, axis=0))
+    return old | new | nest("trend", trend._asdict())
 
 
 def _from_version_1(old: Arrays, charts: int) -> Arrays:

@@ -81,10 +81,17 @@ def regress_cascade(history: History, lags: int | Literal["auto"], wandering: Fl
         max_hold_steps=np.maximum(_MAX_HOLD_STEPS, 10 * usual_gaps),
         wander=Wander.none(sensors),
         compression=np.full(sensors, np.inf),
+        input_drift=np.array([_drift(column) for column in history.fresh[:, sensors:].T]) / deviation[sensors:],
     )
     factors = np.maximum([equation.deviation for equation in equations], history.finest / deviation[:sensors])
     found = CascadeErrors(standard.rescaled(factors), weights, intercepts, np.zeros(0))
     return found._replace(errors=_held_out(history, found).standard)
+
+
+def _drift(readings: Floats) -> float:
+    """How fast an input gets away from its last reading. That error lasts, so it counts double."""
+    rows = np.flatnonzero(np.isfinite(readings))
+    return 2 * float(np.sqrt(np.mean((np.diff(readings[rows]) / np.diff(rows)) ** 2))) if len(rows) > 1 else 0.0
 
 
 def finish_cascade(history: History, found: CascadeErrors, wandering: Flags) -> tuple[Cascade, Floats]:

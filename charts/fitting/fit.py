@@ -21,8 +21,10 @@ from stagewatch.charts.fitting.history import FEWEST_STEPS
 from stagewatch.charts.fitting.limits import calibrate
 from stagewatch.charts.fitting.mode_model import ModeFit, fit_mode
 from stagewatch.charts.fitting.modes import find_modes
+from stagewatch.charts.fitting.pooling import for_any_line, level_errors
 from stagewatch.charts.fitting.preprocessing import Preprocessed, preprocess
 from stagewatch.charts.fitting.summarising import summarise
+from stagewatch.charts.fitting.trend import fit_trend
 
 _SHORTEST_BUDGET = 20  # steps
 _SHORT = 5000  # a history of fewer steps can be quiet by luck, so no limit may be lower than theory's
@@ -36,7 +38,7 @@ def fit(
 ) -> PlantModel:
     """Learn normal running, and set the limits that keep the budget of false alarms.
 
-    Blocks of `DEFAULT_LINE` alone give one model that serves any line; otherwise each line gets its own.
+    Blocks of `DEFAULT_LINE` alone, or `pooled` lines, give one model that serves any line. Else each gets its own.
     `progress` is called with the share of the work that is done.
     """
     require(layout, Layout, "stagewatch.fit takes a plant file or a dict")
@@ -50,6 +52,8 @@ def fit(
     if not blocks:
         raise InputError("the history is too short to fit: it has no steps")
 
+    if settings.pooled:
+        blocks = defaultdict(list, {DEFAULT_LINE: [block for line in sorted(blocks) for block in blocks[line]]})
     lines, names = {}, sorted(blocks)
     for done, line in enumerate(names):
 
@@ -57,10 +61,11 @@ def fit(
             if progress:
                 progress((done + share) / len(names))
 
-        exclusions = [exclusion for exclusion in settings.exclude if exclusion.line in (None, line)]
         try:
             with threadpool_limits(1):  # the products are small, and threads that wait for a core only slow them
-                lines[line] = _fit_line(preprocess(layout, blocks.pop(line), exclusions), settings, slots, advance)
+                lines[line] = _fit_line(
+                    preprocess(layout, blocks.pop(line), [*settings.exclude]), settings, slots, advance
+                )
         except InputError as error:
             raise InputError(str(error) if line == DEFAULT_LINE else f"line {line}: {error}") from None
     return PlantModel(layout, settings, lines)
@@ -93,6 +98,9 @@ def _fit_line(
     glrt_limits = [limit for slot, limit in zip(slots, limits.limits, strict=True) if slot.name == "glrt"]
     threshold = float(max([threshold_for(history.sensors, 0 if glrt_limits else budget), *glrt_limits]))
     summary = summarise(preprocessed, modes, labels, fits, limits, settings.false_alarm_every_ms)
+    offsets = np.array([*preprocessed.offsets.values()])
+    models = [for_any_line(replace(each.model, cause_threshold=threshold), offsets) if each else None for each in fits]
+    own_levels = dict(zip(preprocessed.offsets, level_errors(usual.model, offsets), strict=True))
     advance(1)
     return LineModel(
         angles=preprocessed.angles,
@@ -100,7 +108,9 @@ def _fit_line(
         screen=history.screen,
         terms=history.terms,
         modes=modes,
-        by_mode=tuple(replace(each.model, cause_threshold=threshold) if each else None for each in fits),
+        by_mode=tuple(models),
         limits=limits.limits,
         summary=summary,
+        trend=fit_trend([(each.model, each.history) for each in fits if each], len(offsets)),
+        own_levels=own_levels if settings.pooled else {},
     )

@@ -11,7 +11,7 @@ from stagewatch.charts.core.arrays import Flags, Floats, Ints
 from stagewatch.charts.core.samples import Taps
 from stagewatch.charts.fitting.history import History
 from stagewatch.charts.fitting.regression import fold_edges, held_out_fit
-from stagewatch.charts.fitting.wandering import Baselines, fit_baselines, root_mean_square
+from stagewatch.charts.fitting.wandering import FittedBaselines, fit_baselines, root_mean_square
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.baseline import Wander
 from stagewatch.charts.models.levels import SLOW_RATE, LevelModel
@@ -73,7 +73,7 @@ def finish_levels(history: History, found: LevelErrors, wandering: Flags) -> tup
     return model, standard
 
 
-def _lag_error(fitted: Baselines, lags: Floats, j: int, finest: float) -> tuple[float, float]:
+def _lag_error(fitted: FittedBaselines, lags: Floats, j: int, finest: float) -> tuple[float, float]:
     """A sensor's deviation while its prediction is calm, and the error in those deviations for each unit of lag."""
     rows = np.isfinite(fitted.standard[:, j]) & np.isfinite(lags[:, j])
     errors, lag = fitted.standard[rows, j], lags[rows, j]

@@ -7,27 +7,33 @@ import numpy as np
 
 from stagewatch.charts.core.arrays import Floats, Steps
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.layout import Exclusion, Layout
+from stagewatch.charts.core.layout import Exclusion, Layout, Sensor
 from stagewatch.charts.fitting import curves
 from stagewatch.charts.fitting.history import History
+from stagewatch.charts.fitting.pooling import centre_lines
 from stagewatch.charts.fitting.record import Record
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, SensorProfile, profile_of
 from stagewatch.charts.screening.kinds import Angles, InputTerms
-from stagewatch.charts.screening.screen import ALWAYS, MARGIN, Screen
+from stagewatch.charts.screening.screen import ALWAYS, MARGIN, STRAIGHT_BY_CHANCE, Screen
 from stagewatch.charts.screening.states import KnownStates
 
 _RARE_REPEATS = 0.05  # where repeats are rarer than this, one is likelier to be a frozen sensor than chance
+_MOST_FILLS = 3  # straight stretches in a history; a tag with more is interpolated all the time
+_SINGLE_PRECISION = 2.0**-22
 _STEPS_IN_A_QUANTUM = 3  # so that one step of a coarse sensor is never an alarm by itself
 _FINEST = 1e-3  # a sensor that others determine exactly is still only trusted to this share of its movement
 
 
 class Preprocessed(NamedTuple):
+    """offsets: by line, what has been taken off each watched sensor to bring a pool's lines to one level."""
+
     history: History
     angles: Angles
     states: KnownStates
     stopped_steps: int
     excluded_steps: int
     running_steps: int
+    offsets: dict[str, Floats]
 
 
 class _Rules(NamedTuple):
@@ -43,17 +49,25 @@ def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion])
     whole, columns = Record(layout, blocks, exclusions), layout.columns
     # What is rare, such as a state or the longest gap, is learned from all rows, one column at a time.
     profiles = [profile_of(whole.column(j)[whole.kept]) for j in range(len(columns))]
-    states, rows = _known_states(layout, whole), whole.rows_to_learn()
+    states, (rows, lines) = _known_states(layout, whole), whole.rows_to_learn()
     kept = rows.given & rows.watched
     values = rows.values if kept.all() else rows.values[kept]
     watched = _watched(layout, profiles)
     inputs, terms = _inputs(layout, profiles, values, watched)
-    rules = [_rules(profiles[j], columns[j].on_change) for j in watched] + [_Rules()] * len(inputs)
+    rules = [_rules(profiles[j], columns[j].on_change) for j in watched]
+    rules += [_input_rules(profiles[j], columns[j], j in inputs[:i]) for i, j in enumerate(inputs)]
     trusted_repeats, stuck_after, longest_gap, held = map(np.array, zip(*rules, strict=True))
     bounds = np.searchsorted(watched, np.cumsum([0, *(len(stage.sensors) for stage in layout.stages)]))
-    screen = Screen(np.array(watched + inputs), trusted_repeats, stuck_after, longest_gap, bounds)
+    source = np.array(watched + inputs)
+    straight = [
+        _straight(values[:, j], profiles[j]) if rule.trusted_repeats == 0 else -1.0
+        for j, rule in zip(source, rules, strict=True)
+    ]
+    screen = Screen(source, trusted_repeats, stuck_after, longest_gap, bounds, np.array(straight))
     fresh = screen.apply(screen.start(), rows, ALWAYS).fresh
     terms.apply(fresh)
+    modes = rows.values[:, [tag.name for tag in columns].index(layout.mode.name)] if layout.mode else None
+    offsets = dict(zip(whole.lines, centre_lines(fresh, len(watched), lines, kept, modes), strict=True))
 
     names = [stage.name for stage in layout.stages]
     upstream = np.array([[name in stage.after for name in names] for stage in layout.stages], np.int64)
@@ -72,7 +86,9 @@ def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion])
         upstream=upstream,
         order=np.array([*sorter.static_order()]),
     )
-    return Preprocessed(history, whole.angles, states, whole.stopped_steps, whole.excluded_steps, int(whole.kept.sum()))
+    return Preprocessed(
+        history, whole.angles, states, whole.stopped_steps, whole.excluded_steps, int(whole.kept.sum()), offsets
+    )
 
 
 def _watched(layout: Layout, profiles: list[SensorProfile]) -> list[int]:
@@ -117,6 +133,24 @@ def _rules(profile: SensorProfile, on_change: bool) -> _Rules:
     return _Rules(
         trusted, stuck_after, ALWAYS if on_change else MARGIN * profile.longest_gap, profile.slow or profile.sparse
     )
+
+
+def _input_rules(profile: SensorProfile, tag: Sensor, is_term: bool) -> _Rules:
+    """A set point may keep its value for ever, so only an input that hardly ever repeats can be stuck."""
+    rules = _rules(profile, tag.on_change)._replace(held=True)
+    if tag.on_change or profile.repeat_share >= _RARE_REPEATS:
+        rules = rules._replace(trusted_repeats=ALWAYS, stuck_after=ALWAYS)
+    return rules._replace(stuck_after=ALWAYS, longest_gap=ALWAYS) if is_term else rules  # its input is reported
+
+
+def _straight(readings: Floats, profile: SensorProfile) -> float:
+    """The `Screen`'s tolerance for a straight line. A noisy sensor draws one only where a gap has been filled."""
+    tolerance = 1.5 * profile.quantum + _SINGLE_PRECISION * abs(profile.first)
+    is_straight = np.abs(np.diff(readings[np.isfinite(readings)], 2)) <= tolerance
+    runs = np.diff(np.flatnonzero(np.r_[True, ~is_straight, True])) - 1
+    by_chance = runs[runs <= STRAIGHT_BY_CHANCE].sum() < _RARE_REPEATS * len(is_straight)
+    is_rare = 2 * is_straight.sum() < len(is_straight) and (runs > STRAIGHT_BY_CHANCE + 1).sum() <= _MOST_FILLS
+    return tolerance if by_chance and is_rare and not profile.slow else -1.0
 
 
 def _finest(profile: SensorProfile) -> float:

@@ -1,8 +1,8 @@
-"""All of one line's rows, before the fit chooses which to learn from."""
+"""All the rows of one line, or of a pool of lines, before the fit chooses which to learn from."""
 
 import numpy as np
 
-from stagewatch.charts.core.arrays import Flags, Floats, Steps
+from stagewatch.charts.core.arrays import Flags, Floats, Ints, Steps
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import Exclusion, Layout
 from stagewatch.charts.fitting.capacity import rows_to_learn
@@ -14,22 +14,26 @@ from stagewatch.charts.screening.timeline import Rows, Timeline
 class Record:
     """All of a line's rows, left in their blocks, since joining a long history would double its memory.
 
-    kept: the rows that are real, running and not excluded.
+    kept: the rows that are real, running and not excluded. The blocks of a pool come line by line.
     """
 
     def __init__(self, layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> None:
         timeline, self._layout = Timeline(layout), layout
-        state = timeline.start()
-        parts = [timeline.rows(state, block.steps, block.values) for block in blocks]
+        states = {block.line: timeline.start() for block in blocks}
+        parts = [timeline.rows(states[block.line], block.steps, block.values) for block in blocks]
+        self.lines = {line: number for number, line in enumerate(states)}
+        self._line = np.repeat([self.lines[block.line] for block in blocks], [len(part.steps) for part in parts])
         self._values = [part.values for part in parts]
         rows = Rows(*map(np.concatenate, zip(*(part._replace(values=part.given) for part in parts), strict=True)))
         times = rows.steps * layout.period_ms
         excluded: Flags = np.zeros(len(rows.steps), bool)
         for exclusion in exclusions:
-            excluded |= (times >= exclusion.start_ms) & (times <= exclusion.end_ms)
+            on_its_line = exclusion.line is None or self._line == self.lines.get(exclusion.line, -1)
+            excluded |= (times >= exclusion.start_ms) & (times <= exclusion.end_ms) & on_its_line
         self.stopped_steps = int((rows.given & ~rows.watched).sum())
         self.excluded_steps = int((rows.given & rows.watched & excluded).sum())
-        self._rows = rows._replace(watched=rows.watched & ~excluded, restarts=rows.restarts | _after(excluded))
+        restarts = rows.restarts | _after(excluded) | (np.diff(self._line, prepend=0) > 0)
+        self._rows = rows._replace(watched=rows.watched & ~excluded, restarts=restarts)
         self.kept = rows.given & self._rows.watched
         if self.kept.sum() < FEWEST_STEPS:
             unused = f" ({self.stopped_steps:,} more are stopped and {self.excluded_steps:,} excluded)"
@@ -49,14 +53,14 @@ class Record:
     def columns(self, which: list[int]) -> Floats:
         return np.concatenate([values[:, which] for values in self._values])
 
-    def rows_to_learn(self) -> Rows:
-        """The excluded rows are among them, and are not watched."""
+    def rows_to_learn(self) -> tuple[Rows, Ints]:
+        """The excluded rows are among them, and are not watched. Also gives each row's line."""
         mode, names = self._layout.mode, [tag.name for tag in self._layout.columns]
         taken = rows_to_learn(self.kept, len(names), mode and self.column(names.index(mode.name)))
         rows = Rows._make(part[taken] for part in self._rows._replace(restarts=self._rows.restarts | _after(~taken)))
         by_block = np.split(taken, np.cumsum([len(values) for values in self._values])[:-1])
         parts = [values if own.all() else values[own] for values, own in zip(self._values, by_block, strict=True)]
-        return rows._replace(values=np.concatenate(parts))
+        return rows._replace(values=np.concatenate(parts)), self._line[taken]
 
 
 def _after(rows: Flags) -> Flags:

@@ -23,7 +23,7 @@ _SMALLEST_GAIN = 0.05  # of the errors' variance; a quicker baseline learns faul
 _MOST_ROWS = 30_000
 
 
-class Baselines(NamedTuple):
+class FittedBaselines(NamedTuple):
     """scale: of what is left of the errors once `wander` has followed them. standard: that, over `scale`."""
 
     wander: Wander
@@ -47,7 +47,7 @@ def wanders(one_step: Floats, level: Floats, finest_step: float, finest_level: f
     return False
 
 
-def fit_baselines(errors: Floats, steps: Ints, wandering: Flags, rates: Floats, finest: Floats) -> Baselines:
+def fit_baselines(errors: Floats, steps: Ints, wandering: Flags, rates: Floats, finest: Floats) -> FittedBaselines:
     """For `errors` (steps, sensors): each wandering sensor gets the slowest of `rates` that follows it well."""
     rate, scale = np.zeros(len(finest)), np.maximum(root_mean_square(errors), finest)
     variance, standard = np.zeros(len(finest)), errors / scale
@@ -62,7 +62,7 @@ def fit_baselines(errors: Floats, steps: Ints, wandering: Flags, rates: Floats, 
         factors = np.maximum(root_mean_square(left), finest[wandering] / scale[wandering])
         scale[wandering] *= factors
         variance[wandering], standard[:, wandering] = _START**2 * level_variance / factors**2, left / factors
-    return Baselines(Wander(rate, variance), scale, standard)
+    return FittedBaselines(Wander(rate, variance), scale, standard)
 
 
 def root_mean_square(values: Floats) -> Floats:

@@ -40,9 +40,9 @@ class Wander(NamedTuple):
         return cls(np.zeros(residuals), np.zeros(residuals))
 
     def start(self) -> Floats:
-        """The state, (residuals, COLUMNS), before any reading."""
-        state = np.zeros((len(self.rate), len(COLUMNS)))
-        state[:, VARIANCE], state[:, SQUARE], state[:, LAST_STEP] = self.variance, 1, -np.inf
+        """The state, (lines, residuals, COLUMNS), before any reading."""
+        state = np.zeros((1, len(self.rate), len(COLUMNS)))
+        state[..., VARIANCE], state[..., SQUARE], state[..., LAST_STEP] = self.variance, 1, -np.inf
         return state
 
 
@@ -69,8 +69,9 @@ def follow(
     variance, square = state[j, VARIANCE] + rate**2, max(state[j, SQUARE], 1.0)
     if not variance and square == 1:
         return error - state[j, LEVEL]
-    if step - state[j, LAST_STEP] > LONG_GAP:
-        variance = max(variance, overall)
+    gap = step - state[j, LAST_STEP]
+    if gap > LONG_GAP and rate > 0:
+        variance = max(variance, min(2 * rate * gap, overall))  # no more than wander could have added
     deviation = np.sqrt(square * (1 + variance))
     standard = (error - state[j, LEVEL]) / deviation
     state[j, VARIANCE], state[j, LAST_STEP] = variance, step
@@ -78,8 +79,15 @@ def follow(
         return standard
     noise = 1 + doubt / square
     gain, pull = variance / (variance + noise), min(max(standard, -_LARGEST_PULL), _LARGEST_PULL)
-    state[j, LEVEL] += gain * (error - state[j, LEVEL] if variance >= UNKNOWN else pull * deviation)
-    state[j, VARIANCE] = gain * noise
+    if pull != standard and pace != QUICK and 2 * rate < variance < UNKNOWN:
+        state[j, LEVEL] += rate * pull * deviation  # a fault may have begun while nobody watched
+    elif variance >= UNKNOWN or (
+        pull != standard and pace == QUICK and variance > 1
+    ):  # the one reading so far may have been wild
+        state[j, LEVEL], state[j, VARIANCE] = error, noise
+    else:
+        state[j, LEVEL] += gain * pull * deviation
+        state[j, VARIANCE] = gain * noise
     if pace == LEVEL_ONLY or (not rate and square <= _WIDENED):
         state[j, SQUARE] = 1.0
     elif variance < 2:  # the level is known well enough for the error to be noise
@@ -89,28 +97,17 @@ def follow(
 
 
 @kernel
-def standardise(errors: Floats, doubts: Floats, steps: Ints, state: Floats, wander: Wander, pace: Ints) -> Floats:
+def standardise(errors: Floats, doubts: Floats, steps: Ints, states: Floats, wander: Wander, pace: Ints) -> Floats:
     """`follow` over (steps, residuals), for errors that do not depend on the baseline. A doubt shrinks its error."""
-    out, levels, (rate, overall) = np.empty_like(errors), state[:, LEVEL].copy(), wander
-    followed = moving(state, rate, pace)
-    for t in range(len(errors)):
-        for j in range(len(levels)):
-            out[t, j] = (errors[t, j] - levels[j]) / np.sqrt(1 + doubts[t, j])
-        for j in followed:
-            if not np.isnan(errors[t, j]):
-                standard = follow(errors[t, j], doubts[t, j], steps[t], j, state, rate[j], overall[j], pace[j])
-                out[t, j] = standard / np.sqrt(1 + doubts[t, j] / max(state[j, SQUARE], 1.0))
-    return out
-
-
-@kernel
-def standardise_lines(
-    errors: Floats, doubts: Floats, steps: Ints, states: Floats, wander: Wander, pace: Ints
-) -> Floats:
-    """`standardise` for one step of each of many lines."""
-    out = np.empty_like(errors)
-    for i in range(len(errors)):
-        own = standardise(errors[i : i + 1], doubts[i : i + 1], steps[i : i + 1], states[i], wander, pace)
-        for j in range(errors.shape[1]):
-            out[i, j] = own[0, j]
+    out, each, (rate, overall) = np.empty_like(errors), len(errors) // len(states), wander
+    for i in range(len(states)):
+        state = states[i]
+        levels, followed = state[:, LEVEL].copy(), moving(state, rate, pace)
+        for t in range(i * each, (i + 1) * each):
+            for j in range(len(levels)):
+                out[t, j] = (errors[t, j] - levels[j]) / np.sqrt(1 + doubts[t, j])
+            for j in followed:
+                if not np.isnan(errors[t, j]):
+                    standard = follow(errors[t, j], doubts[t, j], steps[t], j, state, rate[j], overall[j], pace[j])
+                    out[t, j] = standard / np.sqrt(1 + doubts[t, j] / max(state[j, SQUARE], 1.0))
     return out

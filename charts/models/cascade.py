@@ -17,6 +17,7 @@ from stagewatch.charts.models.tails import compress
 
 _LARGEST = 1e8  # keeps a wild reading from overflowing the charts' single precision
 _RESPONSE_STEPS = 2048
+_UNKNOWN_INPUT = 4.0  # deviations; the error of an input that has long gone unread lasts, and so weighs more
 _SOUND = 1.0  # an error whose prediction may be further out than this says little of the sensor itself
 # No model is exact, so a share of a fault leaks into other variables: at most the first into those that the model
 # ties to it, and the second into any that are not upstream.
@@ -34,6 +35,7 @@ class Cascade:
     held: columns whose last value stands until the next, where others are predicted while they are missing.
     imputation_sd: the most that a predicted value can be wrong, as a long-run standard deviation.
     max_hold_steps: the steps for which a missing sensor holds the charts; after that, they let its evidence fade.
+    input_drift: for each input, how much less certain its last value grows with each step that it goes unread.
     wander: see `models.baseline`. compression: see `models.tails`.
     """
 
@@ -50,6 +52,7 @@ class Cascade:
     max_hold_steps: Ints
     wander: Wander
     compression: Floats
+    input_drift: Floats
 
     @property
     def sensors(self) -> int:
@@ -81,23 +84,28 @@ class Cascade:
         return first.astype(np.uint64), back.astype(np.uint64), self.taps.weight, self.intercept
 
     def start(self) -> Arrays:
-        past = (max(self.taps.lag.max(initial=0), 1), len(self.centre))
+        past = (1, max(self.taps.lag.max(initial=0), 1), len(self.centre))
         return {
             "values": np.zeros(past),
             "doubts": np.full(past, np.inf),
-            "absent": np.zeros(self.sensors, np.int64),
+            "absent": np.zeros((1, self.sensors), np.int64),
             "baseline": self.wander.start(),
         }
 
     def residuals(self, state: Arrays, readings: Readings, pace: Ints) -> Residuals:
         memory = (state["values"], state["doubts"], state["absent"], state["baseline"])
-        run = _residuals if state["absent"].ndim == 1 else _residuals_of_lines
-        errors, standard = run(readings, self._columns, self._equations, self._stages, self.wander, pace, memory)
+        errors, standard = _residuals(readings, self._columns, self._equations, self._stages, self.wander, pace, memory)
         return Residuals(errors, compress(standard, self.compression))
+
+    def replace_reading(self, state: Arrays, sensor: int, value: float) -> None:
+        """Take `value` for the sensor's past readings, and as no more than an estimate."""
+        state["values"][..., sensor] = (value - self.centre[sensor]) / self.scale[sensor]
+        state["doubts"][..., sensor] = np.maximum(state["doubts"][..., sensor], self.imputation_sd[sensor])
 
     @cached_property
     def _columns(self) -> "_Columns":
-        return _Columns(self.centre, self.scale, self.held, self.imputation_sd, self.max_hold_steps)
+        drift = np.r_[np.zeros(self.sensors), self.input_drift]
+        return _Columns(self.centre, self.scale, self.held, self.imputation_sd, self.max_hold_steps, drift)
 
     @cached_property
     def _stages(self) -> "_Stages":
@@ -161,6 +169,7 @@ class _Columns(NamedTuple):
     held: Flags
     imputation_sd: Floats
     max_hold_steps: Ints
+    drift: Floats
 
 
 class _Stages(NamedTuple):
@@ -191,10 +200,31 @@ def _residuals(
     pace: Ints,
     state: tuple[Floats, Floats, Ints, Floats],
 ) -> tuple[Floats, Floats]:
-    past_values, past_doubts, absent, baselines = state
+    (rows, width), (lines, past, _) = readings.values.shape, state[0].shape
+    errors, standard, each = np.empty((rows, len(pace))), np.empty((rows, len(pace))), rows // lines
+    for i in range(lines):
+        a, b = i * each, (i + 1) * each
+        values, doubts = np.empty((past + each, width)), np.zeros((past + each, width))
+        memory = _Memory(values, doubts, state[2][i], state[3][i], errors[a:b], standard[a:b])
+        own = Readings(readings[0][a:b], readings[1][a:b], readings[2][a:b], readings[3][a:b])
+        _run_line(own, columns, equations, stages, wander, pace, memory, state[0][i], state[1][i])
+    return errors, standard
+
+
+@inner
+def _run_line(
+    readings: Readings,
+    columns: _Columns,
+    equations: _Equations,
+    stages: _Stages,
+    wander: Wander,
+    pace: Ints,
+    memory: _Memory,
+    past_values: Floats,
+    past_doubts: Floats,
+) -> None:
+    values, doubts, absent, baselines, errors, standard = memory
     (steps, width), sensors, past = readings.values.shape, len(absent), len(past_values)
-    values, doubts = np.empty((past + steps, width)), np.zeros((past + steps, width))
-    errors, standard = np.empty((steps, sensors)), np.empty((steps, sensors))
     flat, inverse = values.reshape(-1), 1 / columns.scale
     (rate, overall), levels = wander, baselines[:, baseline.LEVEL].copy()
     followed = baseline.moving(baselines, rate, pace)
@@ -224,8 +254,8 @@ def _residuals(
             continue
         for j in range(width):
             if columns.held[j] and np.isnan(values[now, j]):
-                values[now, j], doubts[now, j] = values[now - 1, j], doubts[now - 1, j]
-        memory = _Memory(values, doubts, absent, baselines, errors, standard)
+                values[now, j], doubt = values[now - 1, j], doubts[now - 1, j]
+                doubts[now, j] = max(doubt, min(doubt + columns.drift[j], _UNKNOWN_INPUT))
         for j in range(sensors):
             was_out = absent[j] > columns.max_hold_steps[j] and doubts[now - 1, j] > 0
             returned[j] = rate[j] > 0 and was_out and not np.isnan(values[now, j])
@@ -243,28 +273,6 @@ def _residuals(
     for row in range(past):
         for j in range(width):
             past_values[row, j], past_doubts[row, j] = values[steps + row, j], doubts[steps + row, j]
-    return errors, standard
-
-
-@kernel
-def _residuals_of_lines(
-    readings: Readings,
-    columns: _Columns,
-    equations: _Equations,
-    stages: _Stages,
-    wander: Wander,
-    pace: Ints,
-    state: tuple[Floats, Floats, Ints, Floats],
-) -> tuple[Floats, Floats]:
-    errors = np.empty((len(readings.steps), len(pace)))
-    standard = np.empty_like(errors)
-    for i in range(len(errors)):
-        row = Readings(readings[0][i : i + 1], readings[1][i : i + 1], readings[2][i : i + 1], readings[3][i : i + 1])
-        own = state[0][i], state[1][i], state[2][i], state[3][i]
-        own_errors, own_standard = _residuals(row, columns, equations, stages, wander, pace, own)
-        for j in range(errors.shape[1]):
-            errors[i, j], standard[i, j] = own_errors[0, j], own_standard[0, j]
-    return errors, standard
 
 
 @inner

@@ -1,9 +1,12 @@
-"""What a residual model is given, and what it must provide."""
+"""What a residual model is given, and what it gives.
 
-from typing import NamedTuple, Protocol
+All that a model remembers is in the state that its `start` gives, whose first axis is the lines. Where that has
+several, the readings are one step of each.
+"""
 
-from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
-from stagewatch.charts.models.baseline import Wander
+from typing import NamedTuple
+
+from stagewatch.charts.core.arrays import Flags, Floats, Ints
 
 
 class Readings(NamedTuple):
@@ -29,22 +32,3 @@ class Residuals(NamedTuple):
 
     errors: Floats
     standard: Floats
-
-
-class ResidualModel(Protocol):
-    """Predicts every watched sensor. All that it remembers is in the `state`, whose `baseline` is `wander`'s."""
-
-    @property
-    def scale(self) -> Floats:
-        """The standard deviation of each sensor's residual, in the sensor's unit."""
-
-    @property
-    def wander(self) -> Wander: ...
-
-    def start(self) -> Arrays: ...
-
-    def residuals(self, state: Arrays, readings: Readings, pace: Ints) -> Residuals:
-        """Advance `state` in place. `pace` says how each sensor's baseline follows.
-
-        If `state` is the stacked states of many lines, then `readings` are one step of each.
-        """

@@ -4,20 +4,29 @@ A one-step model follows a slow fault, and so predicts it away. This one does no
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
-from stagewatch.charts.core.compiled import clip, kernel
+from stagewatch.charts.core.compiled import clip, kernel, line_of
 from stagewatch.charts.core.samples import Taps
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.baseline import Wander
-from stagewatch.charts.models.contract import Readings, Residuals
+from stagewatch.charts.models.contract import Readings
 
 SLOW_RATE = 1 / 256  # of a wandering level's baseline, which must not follow a slow fault
 _SETTLING_STEPS = 30  # that a plant is given to follow its inputs
 _LONGEST_LAG = 1e3  # deviations; however far a prediction leaps, its lag is forgotten in a bounded time
 _LARGEST = 1e30  # within single precision
+
+
+class LevelResiduals(NamedTuple):
+    """As `Residuals`, with the variance that moving or unread predictors add to each error."""
+
+    errors: Floats
+    standard: Floats
+    variances: Floats
 
 
 @dataclass(frozen=True)
@@ -38,9 +47,9 @@ class LevelModel:
 
     def start(self) -> Arrays:
         return {
-            "last": np.full(len(self.taps.row), np.nan),
-            "unread": np.zeros(len(self.taps.row), np.int64),
-            "recent": np.full(len(self.scale), np.nan),
+            "last": np.full((1, len(self.taps.row)), np.nan),
+            "unread": np.zeros((1, len(self.taps.row)), np.int64),
+            "recent": np.full((1, len(self.scale)), np.nan),
             "baseline": self.wander.start(),
         }
 
@@ -52,14 +61,19 @@ class LevelModel:
             readings.judged,
             (taps.row, taps.column, taps.weight, self.stale_error),
             (self.intercept, self.scale, self.lag_error),
-            (np.atleast_2d(state["last"]), np.atleast_2d(state["unread"]), np.atleast_2d(state["recent"])),
+            (state["last"], state["unread"], state["recent"]),
         )
 
-    def residuals(self, state: Arrays, readings: Readings, pace: Ints) -> Residuals:
-        errors, doubts = self.errors(state, readings)
-        run = baseline.standardise if state["baseline"].ndim == 2 else baseline.standardise_lines
-        standard = run(errors, doubts, readings.steps, state["baseline"], self.wander, pace)
-        return Residuals(errors, standard)
+    def residuals(self, state: Arrays, readings: Readings, pace: Ints) -> LevelResiduals:
+        errors, variances = self.errors(state, readings)
+        standard = baseline.standardise(errors, variances, readings.steps, state["baseline"], self.wander, pace)
+        return LevelResiduals(errors, standard, variances)
+
+    def replace_reading(self, state: Arrays, sensor: int, value: float) -> None:
+        """Take `value` for the sensor's last reading, and one that is long out of date."""
+        reads = self.taps.column == sensor
+        state["last"][:, reads], state["unread"][:, reads] = value, _SETTLING_STEPS
+        state["recent"][:, self.taps.row[reads]] = np.nan
 
 
 @kernel
@@ -76,7 +90,7 @@ def _errors(
     errors, doubts = np.empty((len(values), len(scale))), np.empty((len(values), len(scale)))
     predictions = np.empty(len(scale))
     for t in range(len(values)):
-        i = t if len(recent) > 1 else 0  # the state has a row for each line
+        i = line_of(t, len(recent))
         for j in range(len(scale)):
             predictions[j], doubts[t, j] = intercept[j], 0.0
         for tap in range(len(row)):

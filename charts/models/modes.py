@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
-from stagewatch.charts.core.compiled import kernel
+from stagewatch.charts.core.compiled import kernel, line_of
 
 UNKNOWN_MODE = -1
 _ONE_SENSOR = 25.0  # the most that one sensor can count against a mode, so that its fault changes no mode
@@ -44,11 +44,11 @@ class Modes(NamedTuple):
 
     def classify(self, state: Arrays, values: Floats, fresh: Floats) -> tuple[Ints, Ints]:
         """Each step's mode, and the steps since it was entered. `values` are all columns, and `fresh` the model's."""
-        mode = int(state["mode"][0])
+        last = state["mode"].copy()
         if len(self.column):
-            modes = _by_tag(np.ascontiguousarray(values[:, self.column[0]]), self.codes, mode)
+            modes = _by_tag(np.ascontiguousarray(values[:, self.column[0]]), self.codes, last)
         else:
-            modes = _by_readings(fresh, self.centres, self.precisions, self.costs, mode)
+            modes = _by_readings(fresh, self.centres, self.precisions, self.costs, last)
         return modes, _ages(modes, state["mode"], state["age"])
 
     def settled(self, modes: Ints, ages: Ints) -> Flags:
@@ -56,24 +56,26 @@ class Modes(NamedTuple):
 
 
 @kernel
-def _by_tag(tag: Floats, codes: Floats, mode: int) -> Ints:
+def _by_tag(tag: Floats, codes: Floats, last: Ints) -> Ints:
     modes = np.empty(len(tag), np.int64)
     for t in range(len(tag)):
+        mode = last[line_of(t, len(last))]
         if np.isfinite(tag[t]):
             mode = UNKNOWN_MODE
             for k in range(len(codes)):
                 if codes[k] == tag[t]:
                     mode = k
-        modes[t] = mode
+        modes[t] = last[line_of(t, len(last))] = mode
     return modes
 
 
 @kernel
-def _by_readings(fresh: Floats, centres: Floats, precisions: Floats, costs: Floats, mode: int) -> Ints:
+def _by_readings(fresh: Floats, centres: Floats, precisions: Floats, costs: Floats, last: Ints) -> Ints:
     """The mode with the least Mahalanobis distance, once the sensor that fits it worst has been set aside."""
     modes, columns = np.empty(len(fresh), np.int64), centres.shape[1]
     errors = np.empty(columns)
     for t in range(len(fresh)):
+        mode = last[line_of(t, len(last))]
         least, best = np.inf, mode
         for k in range(len(costs)):
             read = 0
@@ -91,7 +93,7 @@ def _by_readings(fresh: Floats, centres: Floats, precisions: Floats, costs: Floa
             cost = costs[k] + distance - max(worst - _ONE_SENSOR, 0.0) + _SWITCH_COST * (k != mode)
             if cost < least and 2 * read >= columns:
                 least, best = cost, k
-        modes[t] = mode = best
+        modes[t] = last[line_of(t, len(last))] = best
     return modes
 
 
@@ -99,6 +101,7 @@ def _by_readings(fresh: Floats, centres: Floats, precisions: Floats, costs: Floa
 def _ages(modes: Ints, last: Ints, age: Ints) -> Ints:
     ages = np.empty_like(modes)
     for t in range(len(modes)):
-        ages[t] = age[0] = age[0] + 1 if modes[t] == last[0] else 0
-        last[0] = modes[t]
+        i = line_of(t, len(last))
+        ages[t] = age[i] = age[i] + 1 if modes[t] == last[i] else 0
+        last[i] = modes[t]
     return ages

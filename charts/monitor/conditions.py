@@ -1,4 +1,4 @@
-"""Episodes that need no statistics: sensors and stages that are stuck or silent, and states that are strange."""
+"""Episodes that need no statistics: tags and stages that are stuck or silent, and states that are strange."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,12 +22,20 @@ _MESSAGES = {
     NEW_STATE: "{name} in {stage} has been {state} since {since}, a state that the history does not have.",
     LONG_STATE: "{name} in {stage} has been {state} since {since}, far longer than it ever was in the history.",
 }
-_TOGETHER = "{names} all stopped changing at {since}, and are not being watched; check the feed, or for a shutdown."
+_INPUT = "The input {name} has {what} since {since}, so what depends on it is watched less closely; check it."
+_STRAIGHT = "{names} has only followed a straight line since {since}, as when a historian fills a gap; check the feed."
+_TOGETHER = {
+    "stuck": "{names} all stopped changing at {since}, and are not being watched; check the feed, or for a shutdown.",
+    "silent": "{names} have sent no usable reading since {since}, and are not being watched; check the feed.",
+}
 _NEW_MODE = "{name} has been {state} since {since}, a mode that the model lacks, so the line is not being watched."
 
 
 class Condition(msgspec.Struct, frozen=True):
-    """`subject` is a stage for a stage's `kind`, a column of the layout for a state's, and else a watched sensor."""
+    """`subject` is a stage for a stage's `kind`, a column of the layout for a state's, and else one of the model.
+
+    code: the state's, or the slope of readings that are stuck on a line.
+    """
 
     kind: int
     subject: int
@@ -44,8 +52,12 @@ class Condition(msgspec.Struct, frozen=True):
 
     @property
     def group(self) -> str:
-        """Names its episode. All that froze at one step is one episode."""
-        return f"stuck:{self.onset}" if self.is_stuck else f"{self.kind}:{self.subject}:{self.onset}"
+        """Names its episode. All that froze at one step is one episode, and so is all that fell silent."""
+        return f"{self.kind}:{self.subject}:{self.onset}" if self.is_state else f"{self.fault}:{self.onset}"
+
+    @property
+    def fault(self) -> Fault:
+        return "process_shift" if self.is_state else "stuck" if self.is_stuck else "silent"
 
 
 class ConditionState(msgspec.Struct):
@@ -104,7 +116,7 @@ class Conditions:
         told = [cleared(state.records.pop(group), now, reason) for group in list(state.records) if group not in groups]
         for group, members in groups.items():
             record, last = self._record(members, now), state.records.get(group)
-            if not last or not {*record.stages, *record.variables} <= {*last.stages, *last.variables}:
+            if not last or (record.stages, record.variables) != (last.stages, last.variables):
                 state.records[group] = msgspec.structs.replace(record, id=last.id, event="updated") if last else record
                 told.append(state.records[group])
         return [(step, record) for record in told]
@@ -113,6 +125,9 @@ class Conditions:
         layout = self._records.layout
         return condition.is_state and layout.mode is not None and layout.mode.name == self._place(condition)[0]
 
+    def _is_input(self, condition: Condition) -> bool:
+        return condition.kind in (STUCK_SENSOR, SILENT_SENSOR) and condition.subject >= len(self._records.places)
+
     def _is_accepted(self, condition: Condition) -> bool:
         same = (condition.kind, condition.subject, condition.code)
         accepted = self.state.accepted.values()
@@ -120,16 +135,21 @@ class Conditions:
 
     def _record(self, members: list[Condition], now: str) -> Alarm:
         first, layout = members[0], self._records.layout
-        began = self._records.time(first.onset)
-        fault: Fault = "process_shift" if first.is_state else "stuck" if first.is_stuck else "silent"
+        began, fault = self._records.time(first.onset), first.fault
         places = [self._place(member) for member in members]
         name, _, stage = places[0]
         words = {"name": name, "stage": stage, "since": clock(began, now)}
         fields: dict[str, Any] = {"category": "data", "severity": "low" if name and len(members) == 1 else "medium"}
         stages = dict.fromkeys(stage for _, _, stage in places)
         template = _MESSAGES[first.kind]
-        if len(members) > 1:
-            template, words["names"] = _TOGETHER, listed([name or stage for name, _, stage in places])
+        words["names"] = listed([name or stage for name, _, stage in places])
+        if first.is_stuck and any(member.code for member in members):
+            template = _STRAIGHT.replace("has", "have") if len(members) > 1 else _STRAIGHT
+        elif len(members) > 1:
+            template = _TOGETHER[fault]
+        elif self._is_input(first):
+            template, words["what"] = _INPUT, "not changed" if first.is_stuck else "had no usable reading"
+            fields["severity"] = "medium"
         elif first.is_state:
             words["state"] = state_name(first.code, layout.columns[first.subject].states)
             fields["severity"] = "medium"
@@ -156,6 +176,11 @@ class Conditions:
         layout = self._records.layout
         if condition.kind in (STUCK_STAGE, SILENT_STAGE):
             return "", "", layout.stages[condition.subject].name
+        if self._is_input(condition):  # its stage is the first that depends on it
+            fitted = self._records.fitted
+            column, taps = fitted.screen.source[condition.subject], fitted.usual.cascade.taps
+            first = next(iter(taps.row[fitted.screen.source[taps.column] == column]), 0)
+            return layout.columns[column].name, layout.columns[column].unit, self._records.places[first].stage
         if not condition.is_state:
             return self._records.places[condition.subject][:3]
         tag = layout.columns[condition.subject]

@@ -31,14 +31,10 @@ def explanation(
     return Explanation(record.id, step, tuple(fitted), runner_up(causes[0], places))
 
 
-def evidence(
-    model: LineModel, values: Floats, residuals: Floats, errors: Floats, explanations: list[Explanation]
-) -> Evidence:
-    """`values`: of all the layout's sensors. `residuals`, `errors`: of the watched ones."""
-    values = np.where(np.isfinite(values), values, np.nan)
-    standard, expected = np.full_like(values, np.nan), np.full_like(values, np.nan)
-    standard[:, model.watched_columns] = residuals
-    expected[:, model.watched_columns] = values[:, model.watched_columns] - errors
-    spread = np.full_like(values, np.nan)
-    spread[:, model.watched_columns] = model.usual.cascade.scale[: len(model.watched_columns)]
-    return Evidence(values, expected, standard, explanations, spread)
+def evidence(model: LineModel, values: Floats, scored: Floats, explanations: list[Explanation]) -> Evidence:
+    """`values`: of all the layout's sensors. `scored`: as `Output.evidence`."""
+    residuals, errors, spread = scored
+    values, watched = np.where(np.isfinite(values), values, np.nan), model.watched_columns
+    standard, expected, band = np.full((3, *values.shape), np.nan)
+    standard[:, watched], expected[:, watched], band[:, watched] = residuals, values[:, watched] - errors, spread
+    return Evidence(values, expected, standard, explanations, band)

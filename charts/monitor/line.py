@@ -1,13 +1,13 @@
 """The monitor of one line: closed steps in, scores and alarms out."""
 
-from collections.abc import Callable, Iterable
-from itertools import pairwise
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm, Reason
-from stagewatch.charts.core.arrays import Flags, Floats, Ints, Steps
+from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints, Steps
 from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.given import as_block, require
@@ -15,18 +15,18 @@ from stagewatch.charts.core.layout import DEFAULT_LINE, default_max_silence
 from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.diagnosis.causes import DIAGNOSES
 from stagewatch.charts.fitted.model import PlantModel
-from stagewatch.charts.models.baseline import LEVEL
-from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.monitor import evidence as workings
+from stagewatch.charts.monitor import scoring
 from stagewatch.charts.monitor.conditions import Condition, Conditions
-from stagewatch.charts.monitor.episodes import Episodes
-from stagewatch.charts.monitor.judging import Judge, Output
+from stagewatch.charts.monitor.detector import Detector, Output
+from stagewatch.charts.monitor.preprocessing import Preprocessor
+from stagewatch.charts.monitor.process.emitter import Emitter
+from stagewatch.charts.monitor.process.episodes import Episodes
 from stagewatch.charts.monitor.records import Records, cleared
-from stagewatch.charts.monitor.results import Result
-from stagewatch.charts.monitor.scoring import LEVELS, Scorer
-from stagewatch.charts.monitor.state import Header, read_state, restore, upgrade, write_state
-from stagewatch.charts.monitor.telling import Teller
-from stagewatch.charts.screening.screen import SILENT_SENSOR, SILENT_STAGE, STUCK_SENSOR, STUCK_STAGE
+from stagewatch.charts.monitor.results import CHANGING_MODE, IN_UNKNOWN_MODE, PAUSED, STOPPED, Result
+from stagewatch.charts.monitor.state import Header, read_state, restore, write_state
+from stagewatch.charts.monitor.trend.episodes import Trends
+from stagewatch.charts.screening.screen import SILENT_SENSOR, SILENT_STAGE, STUCK_SENSOR, Event
 from stagewatch.charts.screening.states import LONG_STATE, NEW_STATE
 from stagewatch.charts.screening.timeline import NEVER, Rows
 
@@ -63,27 +63,24 @@ class LineMonitor:
         header = self._header
         if header.model != model.id:
             raise InputError(f"line {line}: the state belongs to model {header.model}, not to {model.id}")
-        upgrade(header, fitted)
-        self._scorer = scorer = Scorer(fitted, header.mode, header.rows, header.first_row)
-        self._parts = scorer.parts
-        self._parts |= {"timeline": model.timeline.start(), "screen": fitted.screen.start()}
-        self._parts |= {"angles": {"near": fitted.angles.start()}, "states": fitted.states.start()}
-        self._parts |= {"modes": fitted.modes.start()}
-        restore(self._parts, arrays)
-        records = Records(model, line, scorer)
-        self._teller = Teller(records, scorer, fitted.limits, evidence)
-        diagnose = DIAGNOSES[model.settings.diagnosis]
-        self._episodes = Episodes(scorer, self._teller, diagnose, self._accept_steps, header.episodes, header.accepted)
+        self.preprocessor = Preprocessor(model.timeline, fitted, self._max_silence)
+        self.parts = self.preprocessor.start() | scoring.start(fitted) | {"trend": fitted.trend.start()}
+        restore(header, arrays, self.parts, fitted)
+        self.scorer = scorer = scoring.Scorer(fitted, self.parts, header.mode, header.first_row)
+        self._records = records = Records(model, line, lambda: scorer.mode)
+        self._trends = Trends(header.trends, self.parts["trend"], records)
+        if fitted.own_levels and not arrays:
+            self._trends.start_in_a_pool(fitted.own_levels.get(line), {})
+        self._emitter, diagnose = Emitter(records, scorer, evidence), DIAGNOSES[model.settings.diagnosis]
+        remembered = header.episodes, header.accepted, header.passed
+        self._episodes = Episodes(scorer, self._emitter, self._trends, diagnose, self._accept_steps, *remembered)
+        self._trends.held_since = self._episodes.held_since
         self._conditions = Conditions(header.conditions, records, self._is_withheld)
-        self._judge = Judge(scorer, self._episodes, fitted.limits, self._tell_conditions)
-        # A `MonitorPool` keeps its place for the line here, and what must be called before the arrays are used again.
-        self._seat: tuple[Any, int] | None = None
-        self._leave_pool: Callable[[], None] | None = None
+        self._detector = Detector(scorer, self._episodes, self._trends, self._tell_conditions)
 
     @property
     def last_step(self) -> int | None:
-        last = int(self._parts["timeline"]["clock"][0])
-        return None if last == NEVER else last
+        return None if self._next_step == NEVER + 1 else self._next_step - 1
 
     @property
     def open_episodes(self) -> int:
@@ -95,40 +92,38 @@ class LineMonitor:
 
     def state(self) -> bytes:
         """All that the monitor remembers. Its size does not grow with the steps seen."""
-        self._take_back()
-        header, scorer = self._header, self._scorer
-        header.rows, header.first_row, header.mode = scorer.row, scorer.first_row, scorer.mode
-        return write_state(header, self._parts)
+        self._header.first_row, self._header.mode = self.scorer.first_row, self.scorer.mode
+        return write_state(self._header, self.parts)
 
     def update(self, steps: Ints, values: Floats) -> Result:
         """Take the next steps: `values` is (steps, columns) in the order of the layout's columns, NaN where missing.
 
         Step n is the instant n periods after the Unix epoch. Steps must rise, and may leave gaps.
         """
-        self._take_back()
         _, steps, values = as_block(Steps(self._line, steps, values), self._model.layout, self._columns)
         if len(steps) and self.last_step is not None and steps[0] <= self.last_step:
             raise InputError(f"line {self._line}: step {steps[0]} is not after step {self.last_step}, which is closed")
-        fitted, rows = self._fitted, self._model.timeline.rows(self._parts["timeline"], steps, values)
-        if len(fitted.angles.columns):
-            rows = rows._replace(values=fitted.angles.unwrapped(self._parts["angles"]["near"], rows.values))
-        if _LINE in self._header.paused:
-            rows = rows._replace(watched=rows.watched & (rows.steps >= self._header.paused[_LINE]))
+        fitted, rows = self._fitted, self.preprocessor.rows(self.parts, steps, values)
         count = len(rows.steps)
         out = Output.empty(fitted, count, self._evidence)
+        out.unwatched[~rows.watched] = STOPPED
+        if _LINE in self._header.paused:
+            out.unwatched[rows.steps < self._header.paused[_LINE]] = PAUSED
+            rows = rows._replace(watched=out.unwatched == 0)
         most = max(_CELLS_AT_A_TIME // self._columns, _FEWEST_ROWS_AT_A_TIME)
         for start, end in pairwise(_cuts(rows.watched, most)):
             whole = end - start == count
             self._advance(rows if whole else rows.between(start, end), out if whole else out.between(start, end))
 
         kept = slice(None) if count == len(steps) else rows.given
-        found = None
-        if out.residuals is not None and out.errors is not None:
-            readings = rows.values[kept, : len(self._model.layout.sensors)]
-            explanations, self._teller.explanations = self._teller.explanations, []
-            found = workings.evidence(fitted, readings, out.residuals[kept], out.errors[kept], explanations)
+        found, moved = None, np.zeros(len(self._model.layout.sensors))
+        if out.evidence is not None:
+            readings = rows.values[kept, : len(moved)]
+            explanations, self._emitter.explanations = self._emitter.explanations, []
+            found = workings.evidence(fitted, readings, out.evidence[:, kept], explanations)
+        moved[fitted.watched_columns] = self.scorer.model.movement @ self._trends.levels
         return Result(
-            alarms=self._take_alarms(),
+            alarms=self._records.take(),
             steps=rows.steps[kept],
             signal=out.signal[kept],
             alarm=out.alarm[kept],
@@ -136,57 +131,71 @@ class LineMonitor:
             stage_scores=out.stage_scores[:, :, kept].transpose(2, 0, 1),
             evidence=found,
             modes=None if out.modes is None else out.modes[kept],
-            moved=self._moved(),
+            moved=moved,
+            unwatched=out.unwatched[kept] if out.unwatched.any() else None,
         )
 
     def pass_over(self, stage_names: Iterable[str]) -> list[Alarm]:
         """Report these stages silent now, without waiting for the steps that would show it."""
         if self.last_step is None:
             return []
-        self._take_back()
         stages = [k for k, stage in enumerate(self._model.layout.stages) if stage.name in set(stage_names)]
-        for k, onset in self._fitted.screen.give_up_on(self._parts["screen"], stages, self._max_silence).items():
+        for k, onset in self._fitted.screen.give_up_on(self.parts["screen"], stages, self._max_silence).items():
             self._conditions.begin(Condition(SILENT_STAGE, k, onset))
         return self._after_command("normal")
 
     def accept(self, episode_id: str) -> list[Alarm]:
-        """Make an open process episode's change the new normal, from the next step on."""
-        self._take_back()
-        if not self._conditions.accept(episode_id):
+        """Make an open process or trend episode's change the new normal, and move the fitted level to it."""
+        if trend := self._trends.find(episode_id):
+            self._trends.accept(episode_id, [trend.sensor], [], self._next_step)
+        elif not self._conditions.accept(episode_id):
             self._episodes.accept(episode_id, self._next_step)
         return self._after_command("accepted")
 
     def undo(self, episode_id: str) -> list[Alarm]:
         """Take back one of the latest acceptances. A change that is still there is then raised anew."""
-        self._take_back()
-        if not self._header.conditions.accepted.pop(episode_id, None):
-            self._episodes.undo(episode_id)
+        undone = self._header.conditions.accepted.pop(episode_id, None), self._trends.undo(episode_id)
+        if not (self._episodes.undo(episode_id) or any(undone)):
+            raise InputError(f"no recently accepted episode has the id {episode_id!r}")
         return self._after_command("normal")
 
     def pause(self, until_step: int, sensor: str | None = None) -> list[Alarm]:
         """Watch the line, or one sensor, again only from `until_step`. A step that is past ends an earlier pause."""
         if sensor is not None and all(each.name != sensor for each in self._model.layout.sensors):
             raise InputError(f"line {self._line} has no sensor {sensor!r}")
-        self._take_back()
         self._header.paused[sensor or _LINE] = until_step
         if until_step > self._next_step and (sensor is None or sensor in self._sensor_numbers):
-            self._episodes.close(self._next_step, "paused", self._sensor_numbers[sensor] if sensor else None)
+            self._episodes.pause(self._next_step, self._sensor_numbers[sensor] if sensor else None)
         return self._after_command("paused")
 
-    def _take_back(self) -> None:
-        if leave := self._leave_pool:
-            self._leave_pool = None
-            leave()
-
-    def _is_plain(self) -> bool:
-        """Whether nothing is open, and a step needs only what can be done for many lines at once."""
+    @property
+    def is_quiet(self) -> bool:
+        """Whether nothing is open but trends, so that a step at which nothing happens only advances the `parts`."""
         header = self._header
-        is_busy = header.episodes or header.conditions.present or header.conditions.records or header.paused
-        return not (is_busy or self._evidence or self._model.timeline.counts) and self._fitted.runs_side_by_side
+        return not (
+            header.episodes or header.conditions.present or header.conditions.records or header.paused or self._evidence
+        )
+
+    @property
+    def has_trends(self) -> bool:
+        return bool(self._header.trends.open)
+
+    def move_to(self, parts: dict[str, Arrays]) -> None:
+        """Keep the state in these arrays from now on, which are a part of many lines'."""
+        for name, arrays in self.parts.items():
+            for key, array in arrays.items():
+                parts[name][key][:] = array
+            arrays.update(parts[name])
+        self._trends.rebind(self.parts["trend"])
+
+    def look_at_trends(self) -> list[Alarm]:
+        """After a step that was taken together with other lines', and that `trend.advance` says needs a look."""
+        self._trends.look(self._next_step - 1)
+        return self._records.take()
 
     @property
     def _next_step(self) -> int:
-        return int(self._parts["timeline"]["clock"][0]) + 1
+        return int(self.parts["timeline"]["clock"][0, 0]) + 1
 
     @property
     def _sensor_numbers(self) -> dict[str, int]:
@@ -195,74 +204,59 @@ class LineMonitor:
 
     def _after_command(self, reason: Reason) -> list[Alarm]:
         self._tell_conditions(self._next_step, reason)
-        return self._take_alarms()
-
-    def _take_alarms(self) -> list[Alarm]:
-        if not self._teller.alarms:
-            return []
-        told, self._teller.alarms = self._teller.alarms, []
-        return [record for _, record in sorted(told, key=lambda entry: entry[0])]
+        return self._records.take()
 
     def _advance(self, rows: Rows, out: Output) -> None:
         """Take rows that are all watched, or all not, in runs between the rows at which something else happens."""
-        fitted, count = self._fitted, len(rows.steps)
-        screened = fitted.screen.apply(self._parts["screen"], rows, self._max_silence)
-        out.signal[:] = screened.stuck
-        fitted.terms.apply(screened.fresh)
-        events = [*screened.events, *fitted.states.events(self._parts["states"], rows)]
-        dues = self._mask_paused(rows.steps, screened.fresh) if self._header.paused else []
-        readings = Readings(rows.steps, screened.fresh, rows.restarts, rows.watched)
-        cuts = {0, count}
-        if out.modes is not None and rows.watched[0]:
-            modes, ages = fitted.modes.classify(self._parts["modes"], rows.values, screened.fresh)
-            out.modes[:], readings = modes, readings._replace(judged=fitted.modes.settled(modes, ages))
-            cuts.update((np.flatnonzero(np.diff(modes) | np.diff(readings.judged)) + 1).tolist())
-        by_row: dict[int, list] = {}
+        count, pauses = len(rows.steps), self._header.paused
+        paused = {j: pauses[name] for name, j in self._sensor_numbers.items() if name in pauses} if pauses else {}
+        readings, out.signal[:], events, modes = self.preprocessor.prepare(self.parts, rows, paused)
+        by_row: dict[int, list[Event]] = defaultdict(list)
         for event in events:
-            by_row.setdefault(int(np.searchsorted(rows.steps, event[0])), []).append(event)
-        cuts.update(by_row, dues)
+            by_row[int(np.searchsorted(rows.steps, event[1]))].append(event)
+        cuts = {0, count, *by_row, *(np.searchsorted(rows.steps, [*pauses.values()]).tolist() if pauses else ())}
+        if out.modes is not None and modes is not None:
+            out.modes[:] = modes
+            cuts.update((np.flatnonzero(np.diff(modes) | np.diff(readings.judged)) + 1).tolist())
         start = 0
         while start < count:
-            self._take_events(by_row.get(start, []), int(rows.steps[start]), bool(rows.watched[0]))
+            self._take_events(by_row[start], int(rows.steps[start]), bool(rows.watched[0]))
             end = min(cut for cut in (*cuts, *self._acceptance_rows(rows.steps)) if cut > start)
             whole = end - start == count
             part = out if whole else out.between(start, end)
             part.alarm[:] = bool(self._header.conditions.records) and self._conditions.in_alarm
             mode = 0 if part.modes is None else int(part.modes[0])
             if not rows.watched[0]:
-                self._judge.stop(int(rows.steps[start]), part)
-            elif mode < 0 or not fitted.by_mode[mode]:
-                self._judge.skip(part)
+                self._detector.stop(int(rows.steps[start]), part)
+            elif mode < 0 or not self._fitted.by_mode[mode]:
+                part.unwatched[:] = IN_UNKNOWN_MODE
+                self._detector.skip(part)
             else:
-                self._judge.run(mode, readings if whole else readings.between(start, end), rows.given[start:end], part)
+                part.unwatched[:] = 0 if readings.judged[start] else CHANGING_MODE
+                self._detector.run(
+                    mode, readings if whole else readings.between(start, end), rows.given[start:end], part
+                )
             start = end
-
-    def _mask_paused(self, steps: Ints, fresh: Floats) -> list[int]:
-        """Blank the paused sensors' readings. Returns the rows at which pauses end."""
-        for name, until in self._header.paused.items():
-            if name in self._sensor_numbers:
-                fresh[steps < until, self._sensor_numbers[name]] = np.nan
-        return np.searchsorted(steps, list(self._header.paused.values())).tolist()
 
     def _acceptance_rows(self, steps: Ints) -> list[int]:
         if not (self._accept_steps and self._header.conditions.records):
             return []
         return [int(np.searchsorted(steps, due)) for due, _ in self._conditions.lasted(self._accept_steps)]
 
-    def _take_events(self, events: list[tuple], step: int, watched: bool) -> None:
+    def _take_events(self, events: list[Event], step: int, watched: bool) -> None:
         """Take the screen's and the states' events at one step, and what falls due at it."""
-        for at, kind, subject, onset, *code in sorted(events, key=lambda event: event[0]):
-            if onset == NEVER:
-                self._conditions.end((NEW_STATE, LONG_STATE) if code else (kind,), subject)
-            else:
-                self._conditions.begin(Condition(kind, subject, onset, *code))
-            if kind not in (STUCK_SENSOR, STUCK_STAGE):
-                self._tell_conditions(at, "normal" if watched else "stopped")
+        for at, together in groupby(sorted(events, key=lambda event: event[1]), key=lambda event: event[1]):
+            for _, _, kind, subject, onset, value in together:
+                if onset == NEVER:
+                    self._conditions.end((NEW_STATE, LONG_STATE) if kind == NEW_STATE else (kind,), subject)
+                else:
+                    self._conditions.begin(Condition(kind, subject, onset, value))
+            self._tell_conditions(at, "normal" if watched else "stopped")
         header = self._header
         ended = [name for name, until in header.paused.items() if until <= step]
         for name in ended:
             del header.paused[name]
-        if events or ended:
+        if ended:
             self._tell_conditions(step)
         if self._accept_steps and header.conditions.records:
             for due, episode_id in self._conditions.lasted(self._accept_steps):
@@ -271,7 +265,7 @@ class LineMonitor:
 
     def _tell_conditions(self, step: int, reason: Reason = "normal") -> None:
         if self._header.conditions.present or self._header.conditions.records:
-            self._teller.alarms += self._conditions.tell(step, reason)
+            self._records.alarms += self._conditions.tell(step, reason)
 
     def _is_withheld(self, condition: Condition, step: int) -> bool:
         """Nothing is told of what is paused. Nor of sensors that freeze in a wide upset, such as a shutdown."""
@@ -280,7 +274,7 @@ class LineMonitor:
         if condition.is_state:
             names.append(layout.columns[condition.subject].name)
         elif condition.kind in (STUCK_SENSOR, SILENT_SENSOR):
-            names.append(layout.sensors[self._fitted.watched_columns[condition.subject]].name)
+            names.append(layout.columns[self._fitted.screen.source[condition.subject]].name)
         else:
             sensors = range(bounds[condition.subject], bounds[condition.subject + 1])
         if any(paused.get(name, NEVER) > step for name in names):
@@ -290,18 +284,9 @@ class LineMonitor:
             episode.record
             and len(episode.record.variables) > 1
             and episode.first_step <= condition.onset + 1
-            and (episode.new_causes or set(sensors) & set(episode.held(self._scorer.mode)))
+            and (episode.new_causes or set(sensors) & set(episode.held(self.scorer.mode)))
             for episode in self._episodes.open
         )
-
-    def _moved(self) -> Floats:
-        scorer, moved = self._scorer, np.zeros(len(self._model.layout.sensors))
-        levels = scorer.baselines()[LEVELS][:, LEVEL].copy()
-        for episode in reversed(self._episodes.open):
-            for sensor, baselines in episode.normal.get(scorer.mode, {}).items():
-                levels[sensor] = baselines[LEVELS][LEVEL]
-        moved[self._fitted.watched_columns] = scorer.model.movement @ levels
-        return moved
 
 
 def hand_over(state: bytes, model: PlantModel, line: str) -> tuple[bytes, list[Alarm]]:
@@ -319,8 +304,12 @@ def hand_over(state: bytes, model: PlantModel, line: str) -> tuple[bytes, list[A
         return b"", closed
     monitor, period = LineMonitor(model, line), model.layout.period_ms
     if last != NEVER:
-        monitor._parts["timeline"]["clock"][0] = last * header.period_ms // period
+        monitor.parts["timeline"]["clock"][0, 0] = last * header.period_ms // period
     monitor._header.paused = {name: until * header.period_ms // period for name, until in header.paused.items()}
+    if own_levels := monitor._fitted.own_levels:
+        worn, numbers = (episode.record.variables[0] for episode in header.trends.open), monitor._sensor_numbers
+        known = {numbers[each.name]: each.shift for each in worn if each.name in numbers}
+        monitor._trends.start_in_a_pool(own_levels.get(line), known)
     return monitor.state(), closed
 
 

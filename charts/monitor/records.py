@@ -1,19 +1,17 @@
-"""Writing one line's alarm records."""
+"""What the records of one line's episodes have in common."""
 
 import hashlib
+import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import msgspec
 
-from stagewatch.charts.core.alarms import Alarm, ChartSignal, FaultyStage, FaultyVariable, Reason
+from stagewatch.charts.core.alarms import Alarm, Fault, FaultyVariable, Reason
 from stagewatch.charts.core.times import format_instant
-from stagewatch.charts.diagnosis.contract import Cause
-from stagewatch.charts.diagnosis.pursuit import chance
-from stagewatch.charts.diagnosis.sentences import Place, describe, told_fault
-from stagewatch.charts.diagnosis.sizes import severity
+from stagewatch.charts.diagnosis.sentences import Place
 from stagewatch.charts.fitted.model import PlantModel
-from stagewatch.charts.monitor.scoring import Scorer
 
 _ENDINGS: dict[Reason, str] = {
     "normal": "Back to normal",
@@ -25,57 +23,45 @@ _ENDINGS: dict[Reason, str] = {
 
 
 class Records:
-    def __init__(self, model: PlantModel, line: str, scorer: Scorer) -> None:
+    """Writes records, and gathers them in `alarms` with their steps. `mode` gives the number of the present mode."""
+
+    def __init__(self, model: PlantModel, line: str, mode: Callable[[], int]) -> None:
         self.layout, self._model_id, self._line = model.layout, model.id, line
-        self.fitted, self._scorer = model.for_line(line), scorer
+        self.fitted, self._mode = model.for_line(line), mode
+        self.alarms: list[tuple[int, Alarm]] = []
+
+    def take(self) -> list[Alarm]:
+        """The records so far, in time order."""
+        told, self.alarms = self.alarms, []
+        return [record for _, record in sorted(told, key=lambda entry: entry[0])]
 
     @cached_property
     def places(self) -> list[Place]:
         """Of the watched variables."""
-        stages = enumerate(self.layout.stages)
-        every = [Place(sensor.name, sensor.unit, stage.name, k) for k, stage in stages for sensor in stage.sensors]
+        every = [
+            Place(sensor.name, sensor.unit, stage.name, k, sensor.operating_limits)
+            for k, stage in enumerate(self.layout.stages)
+            for sensor in stage.sensors
+        ]
         return [every[column] for column in self.fitted.watched_columns]
-
-    def signal(self, chart: int, statistic: float, selected: list[int]) -> ChartSignal:
-        names = tuple(self.places[variable].name for variable in selected)
-        return ChartSignal(
-            self.fitted.chart_names[chart], rounded(statistic), rounded(self.fitted.limits[chart]), names
-        )
 
     def time(self, step: int) -> str:
         return format_instant(step * self.layout.period_ms)
 
-    def process(self, raised: int, step: int, causes: list[Cause], charts: tuple[ChartSignal, ...]) -> Alarm:
-        """The record at `step` of the episode raised at step `raised`."""
-        model, now = self._scorer.model, self.time(step)
-        bounds = model.cascade.bounds
-        variables = []
-        stages: dict[str, float] = {}
-        for cause in causes:
-            name, unit, stage, k = self.places[cause.variable]
-            fault, onset = told_fault(model, cause), self.time(min(cause.onset, step))
-            variables.append(FaultyVariable(name, stage, rounded(cause.shift), unit, fault, onset))
-            p_value = rounded(chance(cause.z, bounds[k + 1] - bounds[k]), 2)
-            stages[stage] = min(p_value, stages.get(stage, 1.0))
-        return self.record(
-            ("process", raised),
-            event="raised" if step == raised else "updated",
-            category="process",
-            time=now,
-            onset=variables[0].onset,
-            fault=variables[0].fault,
-            stages=tuple(FaultyStage(*entry) for entry in stages.items()),
-            variables=tuple(variables),
-            charts=charts,
-            message=describe(model, causes, tuple(variables), self.places, now),
-            severity=severity(model, causes),
-        )
+    def variable(
+        self, sensor: int, fault: Fault, onset: int, shift: float, expected: float, level: float | None = None
+    ) -> FaultyVariable:
+        """`level` is how far the reading is from the `expected` one, where that is not the `shift`."""
+        place, shift = self.places[sensor], rounded(shift)
+        decimals = 3 - math.floor(math.log10(abs(shift) or self.fitted.usual.levels.scale[sensor]))
+        actual, expected = (round(float(expected + move), decimals) for move in (shift if level is None else level, 0))
+        return FaultyVariable(place.name, place.stage, shift, place.unit, fault, self.time(onset), actual, expected)
 
     def record(self, key: tuple[str | int, ...], **fields: Any) -> Alarm:
         """`key` makes the id, with the plant's and the line's names."""
         plant, modes = self.layout.plant, self.fitted.mode_names
         episode_id = hashlib.sha256(msgspec.json.encode((plant, self._line, *key))).hexdigest()[:16]
-        fields = {"charts": (), "mode": modes[self._scorer.mode] if modes else None} | fields
+        fields = {"charts": (), "mode": modes[self._mode()] if modes else None} | fields
         return Alarm(id=episode_id, plant=plant, line=self._line, model=self._model_id, **fields)
 
 

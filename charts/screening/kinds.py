@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Floats, Ints
-from stagewatch.charts.core.compiled import kernel
+from stagewatch.charts.core.compiled import kernel, line_of
 from stagewatch.charts.core.layout import Sensor
 
 FULL_TURN = 360.0
@@ -22,12 +22,13 @@ def drop_bad_values(values: Floats, column: int, sensor: Sensor) -> None:
 
 
 @kernel
-def counter_rates(steps: Ints, values: Floats, columns: Ints, last: Floats) -> None:
-    """In place, each counter's rise for a step. `last` is (counters, 2): its latest total, and that total's step.
+def counter_rates(steps: Ints, values: Floats, columns: Ints, totals: Floats) -> None:
+    """In place, each counter's rise for a step. `totals` is (lines, counters, 2): the latest, and its step.
 
     A fall is a reset or a rollover, and gives no rate.
     """
     for t in range(len(values)):
+        last = totals[line_of(t, len(totals))]
         for i, j in enumerate(columns):
             total = values[t, j]
             if np.isfinite(total):
@@ -56,7 +57,7 @@ class Angles(NamedTuple):
         return cls(np.array(columns, np.int64), centres)
 
     def start(self) -> Floats:
-        return np.nan_to_num(self.centres)
+        return np.nan_to_num(self.centres)[None]
 
     def unwrapped(self, near: Floats, values: Floats) -> Floats:
         """`near` is the state that `start` gives."""
@@ -64,8 +65,9 @@ class Angles(NamedTuple):
 
 
 @kernel
-def _unwrap(values: Floats, columns: Ints, centres: Floats, near: Floats) -> Floats:
+def _unwrap(values: Floats, columns: Ints, centres: Floats, state: Floats) -> Floats:
     for t in range(len(values)):
+        near = state[line_of(t, len(state))]
         for i, j in enumerate(columns):
             if np.isfinite(values[t, j]):
                 values[t, j] -= FULL_TURN * np.rint((values[t, j] - near[i]) / FULL_TURN)

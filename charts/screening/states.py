@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
-from stagewatch.charts.core.compiled import kernel
-from stagewatch.charts.screening.screen import ALWAYS, MARGIN
+from stagewatch.charts.core.compiled import kernel, line_of
+from stagewatch.charts.screening.screen import ALWAYS, MARGIN, Event
 from stagewatch.charts.screening.timeline import NEVER, Rows
 
 NEW_STATE, LONG_STATE = range(4, 6)  # after the screen's kinds of event
@@ -40,10 +40,10 @@ class KnownStates(NamedTuple):
 
     def start(self) -> Arrays:
         tags = len(self.columns)
-        return {"code": np.full(tags, np.nan), "spell": np.zeros((tags, 3), np.int64)}
+        return {"code": np.full((1, tags), np.nan), "spell": np.zeros((1, tags, 3), np.int64)}
 
-    def events(self, state: Arrays, rows: Rows) -> list[tuple[int, int, int, int, float]]:
-        """Each is (step, NEW_STATE or LONG_STATE, the column, onset, code), where the onset is NEVER for an end."""
+    def events(self, state: Arrays, rows: Rows) -> list[Event]:
+        """Each one's subject is a column of the layout, and its value the state's code."""
         if not len(self.columns):
             return []
         return _events(rows.steps, rows.values, rows.watched, self, state["code"], state["spell"])
@@ -54,15 +54,16 @@ _ONSET, _LENGTH, _ALLOWED = range(3)  # of a spell; one that is allowed under 0 
 
 @kernel
 def _events(
-    steps: Ints, values: Floats, watched: Flags, known: KnownStates, code: Floats, spell: Ints
-) -> list[tuple[int, int, int, int, float]]:
-    events = [(0, 0, 0, 0, 0.0)][:0]  # empty, and of a known type
+    steps: Ints, values: Floats, watched: Flags, known: KnownStates, codes: Floats, spells: Ints
+) -> list[Event]:
+    events = [(0, 0, 0, 0, 0, 0.0)][:0]  # empty, and of a known type
     for t in range(len(steps)):
+        code, spell = codes[line_of(t, len(codes))], spells[line_of(t, len(codes))]
         for tag, column in enumerate(known.columns):
             value = values[t, column] if watched[t] else np.nan
             if (np.isfinite(value) or not watched[t]) and value != code[tag]:
                 if spell[tag, _ALLOWED] < 0:
-                    events.append((steps[t], NEW_STATE, column, NEVER, code[tag]))
+                    events.append((t, steps[t], NEW_STATE, column, NEVER, code[tag]))
                 code[tag], spell[tag, _ONSET], spell[tag, _LENGTH], spell[tag, _ALLOWED] = value, steps[t], 0, 0
                 for i in range(len(known.tag)):
                     if known.tag[i] == tag and known.code[i] == value:
@@ -70,6 +71,6 @@ def _events(
             spell[tag, _LENGTH] += 1
             if np.isfinite(value) and spell[tag, _LENGTH] > spell[tag, _ALLOWED] >= 0:
                 kind = LONG_STATE if spell[tag, _ALLOWED] else NEW_STATE
-                events.append((steps[t], kind, column, spell[tag, _ONSET], value))
+                events.append((t, steps[t], kind, column, spell[tag, _ONSET], value))
                 spell[tag, _ALLOWED] = -1
     return events

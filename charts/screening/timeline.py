@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
-from stagewatch.charts.core.compiled import kernel
+from stagewatch.charts.core.compiled import kernel, line_of
 from stagewatch.charts.core.layout import Layout, RunningWhen
 from stagewatch.charts.core.states import state_code
 from stagewatch.charts.screening.kinds import counter_rates, drop_bad_values
@@ -40,24 +40,24 @@ class Timeline:
         self._held = np.flatnonzero([column.on_change for column in layout.columns])
         self._counters = np.flatnonzero([column.kind == "counter" for column in layout.columns])
         self._checked = {j: tag for j, tag in enumerate(layout.columns) if tag.range or tag.missing_values}
-        self.counts = len(self._counters) > 0
         self.longest_fill = _LONGEST_HELD_GAP if len(self._held) else _LONGEST_FILLED_GAP
 
     def start(self) -> Arrays:
         # `clock` holds the last step, the step from which the plant is watched, and whether the last step was.
         return {
-            "clock": np.array([NEVER, NEVER, 1]),
-            "held": np.full(len(self._held), np.nan),
-            "counters": np.full((len(self._counters), 2), np.nan),
+            "clock": np.array([[NEVER, NEVER, 1]]),
+            "held": np.full((1, len(self._held)), np.nan),
+            "counters": np.full((1, len(self._counters), 2), np.nan),
         }
 
     def rows(self, state: Arrays, steps: Ints, values: Floats) -> Rows:
+        """Where the state has several lines, each one's step must follow its last."""
         clock = state["clock"]
         given, restarts = np.ones(len(steps), bool), np.zeros(len(steps), bool)
         if not len(steps):
             return Rows(steps, values, given, given, restarts)
-        if steps[-1] - clock[0] != len(steps):
-            steps, values, given, restarts = self._fill(int(clock[0]), steps, values)
+        if len(clock) == 1 and steps[-1] - clock[0, 0] != len(steps):
+            steps, values, given, restarts = self._fill(int(clock[0, 0]), steps, values)
         if self._checked or len(self._held) or len(self._counters):
             values = values.copy()
         for column, tag in self._checked.items():
@@ -70,22 +70,8 @@ class Timeline:
         watched = np.ones(len(steps), bool)
         if when := self._running_when:
             _mark_stops(steps, self._running(when, values), when.settle_steps, clock, watched, restarts)
-        clock[0] = steps[-1]
+        clock[:, 0] = steps[-len(clock) :]
         return Rows(steps, values, given, watched, restarts)
-
-    def step_lines(self, state: Arrays, steps: Ints, values: Floats) -> Flags:
-        """One step of many lines without counters, in place. It is right only for the lines that it returns.
-
-        They are those for which the step follows the last, and the plant was watched and still runs.
-        """
-        clock = state["clock"]
-        plain, clock[:, 0] = (steps == clock[:, 0] + 1) & (clock[:, 2] == 1), steps
-        for column, tag in self._checked.items():
-            drop_bad_values(values, column, tag)
-        if len(self._held):
-            columns = np.arange(len(values))[:, None] * values.shape[1] + self._held
-            _hold(values.reshape(1, -1), columns.ravel(), state["held"].reshape(-1))
-        return plain & (self._running(self._running_when, values) != 0) if self._running_when else plain
 
     def _running(self, when: RunningWhen, values: Floats) -> Floats:
         """1 or 0 for each row, or NaN where the gauge is missing."""
@@ -115,17 +101,19 @@ class Timeline:
 @kernel
 def _hold(values: Floats, columns: Ints, last: Floats) -> None:
     for t in range(len(values)):
+        line = line_of(t, len(last))
         for i, j in enumerate(columns):
             if np.isnan(values[t, j]):
-                values[t, j] = last[i]
-            last[i] = values[t, j]
+                values[t, j] = last[line, i]
+            last[line, i] = values[t, j]
 
 
 @kernel
-def _mark_stops(steps: Ints, running: Floats, settle: int, clock: Ints, watched: Flags, restarts: Flags) -> None:
+def _mark_stops(steps: Ints, running: Floats, settle: int, clocks: Ints, watched: Flags, restarts: Flags) -> None:
     """A missing gauge changes nothing: a stopped plant stays stopped, and a running one runs."""
     stopped = -NEVER
     for t in range(len(steps)):
+        clock = clocks[line_of(t, len(clocks))]
         if np.isfinite(running[t]):
             if not running[t]:
                 clock[1] = stopped

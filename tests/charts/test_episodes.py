@@ -12,7 +12,6 @@ from scipy.signal import lfilter
 from stagewatch.charts import InputError, LineMonitor, Sensor
 from stagewatch.charts.core.layout import ChartChoice
 from stagewatch.charts.models.simulation import Fault, simulate
-from stagewatch.charts.monitor.course import LONGEST_SPIKE
 from support.plants import COLUMN, LAYOUT, episodes, fitted, names, plain_model, settled, step, watch
 
 ACCEPT = 300
@@ -74,6 +73,11 @@ def test_a_run_that_starts_in_an_outage_recovers():
     values = wandering(900, 1)
     values[:400, COLUMN["heat"]] = 0
     assert not watch(values, wandering_model()).alarm[500:].any()
+
+
+def test_a_lone_spike_holds_no_alarm_for_long():
+    [episode] = episodes(watch(simulate(LAYOUT, 300, [Fault("spike", "feed", 100, 1, 8)], seed=1)))
+    assert (episode[-1].fault, span(episode)[1] < 125) == ("spike", True)
 
 
 def test_a_fault_that_keeps_coming_back_does_not_chatter():
@@ -151,7 +155,7 @@ def test_an_operator_can_accept_a_change_and_take_that_back():
         LineMonitor(plain_model()),
     )
     raised = monitor.update(np.arange(200), values[:200]).alarms[0]
-    with pytest.raises(InputError, match="no open process episode has the id 'nope'"):
+    with pytest.raises(InputError, match="no open process or trend episode has the id 'nope'"):
         monitor.accept("nope")
     [cleared] = monitor.accept(raised.id)
     assert (cleared.id, cleared.reason) == (raised.id, "accepted")
@@ -170,7 +174,7 @@ def test_a_pause_closes_its_episodes_and_ends_by_itself(sensor):
     monitor.update(np.arange(200), values[:200])
     assert [alarm.reason for alarm in monitor.pause(400, sensor)] == ["paused"]
     later = monitor.update(np.arange(200, 600), values[200:]).alarms
-    assert all(alarm.category == "process" for alarm in later)
+    assert later[0].category == "process"
     assert 400 <= step(later[0].time) < 430
 
 
@@ -183,8 +187,8 @@ def test_a_slow_fault_that_one_step_predictions_follow_is_found_by_its_level():
     history, values = smooth_outlet(20_000, 0), smooth_outlet(2000, 1)
     values[1000:1300, 5] -= np.linspace(0, 6 * history[:, 5].std(), 300)
     one_step = tuple(map(ChartChoice, ("cmewma", "glrt", "dispersion")))
-    assert not watch(values[:1300], fitted(history, charts=one_step)).alarms
-    raised = watch(values[:1300], fitted(history)).alarms[0]
+    assert not episodes(watch(values[:1300], fitted(history, charts=one_step)))
+    raised = episodes(watch(values[:1300], fitted(history)))[0][0]
     assert (names(raised.variables), names(raised.charts), raised.fault) == (["outlet"], ["level"], "drift")
 
 
@@ -202,8 +206,9 @@ def test_a_small_move_that_grows_to_matter_is_raised_with_the_charts_that_signal
     values = simulate(LAYOUT, 900, seed=1)
     values[100:, COLUMN["outlet"]] += 8 + 0.02 * np.arange(800)
     result = watch(values, fitted(simulate(LAYOUT, 4000), replace(LAYOUT, stages=(*LAYOUT.stages[:2], cooler))))
-    assert step(result.alarms[0].time) > 200
-    assert result.alarms[0].charts
+    raised = episodes(result)[0][0]
+    assert step(raised.time) > 200
+    assert raised.charts
 
 
 def test_severity_rises_with_the_size_of_a_move():
@@ -241,4 +246,3 @@ def test_no_record_says_what_cannot_be(upsets, wanders):
         for record in episode:
             assert all(step(each.onset) <= step(record.time) for each in (record, *record.variables))
             assert all(abs(each.shift) <= 1.001 * widest[COLUMN[each.name]] for each in record.variables)
-            assert record.fault != "spike" or step(record.time) - step(episode[0].time) <= LONGEST_SPIKE

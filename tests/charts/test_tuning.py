@@ -13,7 +13,7 @@ from stagewatch.charts.fitting.wandering import ONE_STEP_RATES, fit_baselines, w
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.modes import Modes
 from stagewatch.charts.models.simulation import Fault, simulate
-from stagewatch.charts.monitor.departure import NORMAL, Window, distance
+from stagewatch.charts.monitor.process.departure import NORMAL, Window, distance
 from support.plants import COLUMN, LAYOUT, episodes, fitted, step, watch
 
 AIR = COLUMN["air"]
@@ -42,10 +42,10 @@ def test_a_sensor_that_was_stuck_may_repeat_for_longer_but_not_for_good():
 
 def test_a_sensor_with_a_fixed_level_gets_its_own_spread_back_exactly():
     state = baseline.Wander.none(1).start()
-    state[0, baseline.SQUARE] = 4
+    state[0, 0, baseline.SQUARE] = 4
     errors = 1.1 * noise(5000, 1)
     baseline.standardise(errors, 0 * errors, np.arange(5000), state, baseline.Wander.none(1), np.zeros(1, np.int64))
-    assert state[0, baseline.SQUARE] == 1
+    assert state[0, 0, baseline.SQUARE] == 1
 
 
 def test_a_few_readings_in_a_new_mode_do_not_end_an_episode():

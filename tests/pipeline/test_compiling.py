@@ -34,7 +34,7 @@ def test_no_process_is_started_when_all_is_compiled(started):
 
 
 def test_precompiling_reaches_the_scan_the_diagnosis_and_the_fleet():
-    kernels = {"signatures._scan", "screen._screen_lines", "pursuit._best_onsets", "gate.admit_regular"}
+    kernels = {"signatures._scan", "screen._screen", "pursuit._best_onsets", "gate.admit_regular"}
     script = (
         "from stagewatch.pipeline.jobs.precompile import *; compile_monitor()\n"
         "from stagewatch.charts.models import signatures; from stagewatch.charts.diagnosis import pursuit\n"

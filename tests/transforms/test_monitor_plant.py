@@ -118,7 +118,7 @@ def test_across_many_bundles_a_timer_flushes_an_idle_line():
         outputs = pipeline | stream | beam.Map(lambda each: each).with_output_types(Block) | MonitorPlant(model())
         wanted = [(each["event"], each["fault"], each["stages"][0]["name"]) for each in expected(VALUES[:320])]
         gists = outputs.alarms | beam.Map(lambda alarm: (alarm.event, alarm.fault, alarm.stages[0].name))
-        assert_that(gists, equal_to(wanted + [("raised", "silent", stage) for stage in STAGES]), "Alarms")
+        assert_that(gists, equal_to([*wanted, ("raised", "silent", "mixer")]), "Alarms")
         scored = outputs.scores | beam.FlatMap(lambda scores: (scores.result.steps - FIRST).tolist())
         assert_that(scored, equal_to(list(range(320))), "Steps")
 

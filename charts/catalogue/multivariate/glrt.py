@@ -44,9 +44,10 @@ class Glrt(Chart, frozen=True):
     def update(self, constants: Arrays, state: Arrays, samples: Samples, ceiling: float) -> Scores:
         reach = signatures.Reach(constants["first"], constants["row"], constants["lag"], constants["weight"])
         recent, model = state["recent"], (reach, constants["gain"], samples.reference.bounds)
-        if recent.ndim == 3:
+        if recent.ndim == 3 and len(recent) > 1:
             stages = signatures.peaks_of_lines(samples.weighted, recent, *model)
         else:
+            recent = recent.reshape(recent.shape[-2:])
             scores = signatures.by_variable(samples.weighted, recent)
             recent[:] = scores[:, len(samples.values) :]
             stages = signatures.peaks(scores, 1, *model)

@@ -17,48 +17,59 @@ from stagewatch.charts.diagnosis.pursuit import WINDOW
 from stagewatch.charts.diagnosis.sizes import matters
 from stagewatch.charts.fitted.line import MEAN_LENGTHS
 from stagewatch.charts.models import baseline
-from stagewatch.charts.monitor import course
-from stagewatch.charts.monitor.departure import TOLERANCE, Window, departure, distance, first_news
-from stagewatch.charts.monitor.episode import Episode, wandered
-from stagewatch.charts.monitor.scoring import LEVELS, ONE_STEP, Scorer
-from stagewatch.charts.monitor.telling import Teller
+from stagewatch.charts.monitor.baselines import LEVELS, MODELS
+from stagewatch.charts.monitor.process import tracking
+from stagewatch.charts.monitor.process.departure import TOLERANCE, Window, departure, distance, first_news
+from stagewatch.charts.monitor.process.emitter import Emitter
+from stagewatch.charts.monitor.process.episode import Episode, wandered
+from stagewatch.charts.monitor.scoring import Scorer
+from stagewatch.charts.monitor.trend.episodes import MOST_ACCEPTED, Trends
 
 _LOOKS = (2, 5, 10)  # rows after a signal at which its diagnosis is revised
 _SPREADING_ROWS = 40  # for so long after a fault has changed, what it reaches next belongs to it
 _SHORTEST_MEAN = 8  # readings, so that a single one ends no episode
 _CLEAR_Z = 8.0  # a fault is followed on as many readings as give it this z, so that noise does not end it
 _FOLLOWING_ROWS = 16, 512  # the least and the most between routine looks, which are a quarter of the age apart
-_MOST_ACCEPTED = 16  # changes that are remembered, to be undone or returned from
 _UNDONE = 0.3, 1.6  # the shares of an accepted move between which a move the other way may be its return
 
 
 class Moment(NamedTuple):
-    """The last row that was scored: its step, the sensors' readings, and the charts' statistics."""
+    """The last row that was scored: its step, and the charts' statistics."""
 
     step: int
-    readings: Floats
     statistics: Floats
 
 
 class Episodes:
-    """`open` and `accepted`, oldest first, are all that it remembers. Records go to the `teller`."""
+    """`open` and `accepted`, oldest first, and `passed` are all that it remembers.
+
+    passed: for each sensor, the row of the last signal of an episode that had moved it and cleared by itself.
+    """
 
     def __init__(
         self,
         scorer: Scorer,
-        teller: Teller,
+        emitter: Emitter,
+        trends: Trends,
         diagnose: Diagnosis,
         accept_steps: int | None,
         episodes: list[Episode],
         accepted: list[Episode],
+        passed: dict[int, int],
     ) -> None:
-        self._scorer, self._teller, self._diagnose, self._accept_steps = scorer, teller, diagnose, accept_steps
-        self.open, self.accepted = episodes, accepted
+        self._scorer, self._emitter, self._diagnose, self._accept_steps = scorer, emitter, diagnose, accept_steps
+        self._trends, self.open, self.accepted = trends, episodes, accepted
+        self._passed = passed
         self._refresh()
 
     @property
     def records(self) -> list[Alarm]:
         return [episode.record for episode in self.open if episode.record]
+
+    def held_since(self, step: int) -> set[int]:
+        """The sensors that are held by the episodes raised after this step."""
+        recent = [each for each in self.open if each.record and each.raised_step > step]
+        return {sensor for episode in recent for sensor in episode.held(self._scorer.mode)}
 
     def first_news(self, layers: Floats, shows: Flags) -> int:
         """The first of these new rows at which a followed episode needs a look, or else their number."""
@@ -92,27 +103,42 @@ class Episodes:
             episode.hold(self._scorer, self._readers(episode))
         self._refresh()
 
-    def close(self, step: int, reason: Reason, sensor: int | None = None) -> None:
+    def stop(self, step: int) -> None:
+        """The plant has stopped. What was raised just before was the stop itself, and any other fault outlasts it."""
+        for episode in reversed(self.open):
+            if self._scorer.row - episode.first_row <= _LOOKS[-1]:
+                self._close(episode, step, "stopped")
+        self._refresh()
+
+    def pause(self, step: int, sensor: int | None) -> None:
         """Close every episode, or those whose first cause is this sensor."""
         for episode in reversed(self.open):
-            if sensor in (None, (episode.causes or episode.new_causes)[0].variable):
-                self._close(episode, step, reason)
+            for cause in episode.all_causes:
+                if cause.variable == sensor:  # or else the others would be predicted from its last, wrong readings
+                    self._scorer.replace_reading(sensor, tracking.measure(self._scorer, episode, cause).expected)
+            if sensor in (None, episode.all_causes[0].variable):
+                self._close(episode, step, "paused")
         self._refresh()
 
     def accept(self, episode_id: str, step: int) -> None:
-        episode = _with_id(self.open, episode_id, "open")
+        """An operator's acceptance, which moves the fitted levels too."""
+        if not (episode := _with_id(self.open, episode_id)):
+            raise InputError(f"no open process or trend episode has the id {episode_id!r}")
         if episode is self.diagnosing:
             self._settle(episode)
         self._close(episode, step, "accepted")
+        self._trends.accept(episode_id, episode.variables, episode.held(self._scorer.mode), step)
         self._refresh()
 
-    def undo(self, episode_id: str) -> None:
-        """Go back to the normal from before an accepted change. If the change is still there, it is raised anew."""
-        episode = _with_id(self.accepted, episode_id, "recently accepted")
+    def undo(self, episode_id: str) -> bool:
+        """Go back to the normal from before an accepted change, if one has this id."""
+        if not (episode := _with_id(self.accepted, episode_id)):
+            return False
         place = self.accepted.index(episode)
         self.accepted.remove(episode)
         episode.release(self._scorer, [*self.accepted[place:], *self.open])
         self._refresh()
+        return True
 
     def _refresh(self) -> None:
         """Work out what follows from the episodes, which changes only when one of them does."""
@@ -131,12 +157,12 @@ class Episodes:
         scorer = self._scorer
         return Window(layers, scorer.row - WINDOW, scorer.first_row, episode.length, scorer.model.spread_by_count)
 
-    def _causes(self, now: Moment, earlier: list[Cause]) -> list[Cause]:
-        return self._diagnose(self._scorer.model, self._scorer.look(now.readings), earlier)
+    def _causes(self, earlier: list[Cause]) -> list[Cause]:
+        return self._diagnose(self._scorer.model, self._scorer.look(), earlier)
 
     def _take_signal(self, now: Moment) -> None:
         """A signal is a change in an open fault, an effect of one, or a new fault."""
-        row, causes = self._scorer.row - 1, self._causes(now, [])
+        row, causes = self._scorer.row - 1, self._causes([])
         rival = causes[0].close_rival if causes else None
         suspects = {causes[0].variable, *([rival.variable] if rival else [])} if causes else set()
         owner = next((episode for episode in self.open if suspects & set(episode.variables)), None)
@@ -149,14 +175,15 @@ class Episodes:
             for episode in [owner] if owner else self.open:
                 episode.changed_row = row
                 episode.hold(self._scorer, [])
-                for state in self._scorer.baselines():
-                    state[episode.held(self._scorer.mode), baseline.SQUARE] *= 4  # it is less steady than it seemed
+                for model in MODELS:  # it is less steady than it seemed
+                    self._scorer.baselines().widen(model, episode.held(self._scorer.mode), 2)
             self._scorer.reset_charts()
             return
         owner = owner or next((each for each in self.open if self._reaches(each, causes[0].variable)), None)
         if not owner:
             self.open.append(owner := Episode(first_step=now.step, first_row=row, signal_row=row))
-            interval = row - int(self._scorer.parts["passed"]["row"][causes[0].variable])
+            interval = row - self._passed.get(causes[0].variable, -WINDOW)
+            owner.counted = self._scorer.count(causes[0].variable)
             owner.off_delay = min(2 * interval, WINDOW - _LOOKS[-1]) if interval < WINDOW else 0
         owner.signal_row = row
         self._diagnosed(owner, causes, now)
@@ -177,10 +204,13 @@ class Episodes:
         return is_spreading and bool(scorer.model.effects[sensor, episode.variables].any())
 
     def _revise(self, episode: Episode, now: Moment) -> None:
-        self._diagnosed(episode, self._causes(now, episode.new_causes), now)
+        self._diagnosed(episode, self._causes(episode.new_causes), now)
         if self._scorer.row - 1 >= episode.signal_row + _LOOKS[-1]:
             self._settle(episode)
-            self._review(episode, now)
+            if episode.creeping:
+                self._close(episode, now.step, "accepted")
+            else:
+                self._review(episode, now)
 
     def _diagnosed(self, episode: Episode, causes: list[Cause], now: Moment) -> None:
         age, model = self._scorer.row - 1 - episode.signal_row, self._scorer.model
@@ -188,8 +218,21 @@ class Episodes:
         episode.new_causes = [cause for cause in causes if cause.variable not in told] or episode.new_causes or causes
         episode.due_row = episode.signal_row + next((look for look in _LOOKS if look > age), _LOOKS[-1])
         if not episode.record:
-            episode.returning = all(self._undoes(cause) for cause in episode.new_causes if matters(model, cause))
-        self._teller.tell(episode, now.step, now.statistics)
+            mattering = [cause for cause in episode.new_causes if matters(model, cause)]
+            episode.returning = all(self._undoes(cause) for cause in mattering)
+            episode.creeping = bool(mattering) and all(self._creeps(episode, cause) for cause in mattering)
+        self._emitter.tell(episode, now.step, now.statistics)
+
+    def _creeps(self, episode: Episode, cause: Cause) -> bool:
+        """Whether the baselines have only fallen a little behind an open trend, or its sensor has been mended."""
+        scorer, j = self._scorer, cause.variable
+        if cause.fault in ("spike", "variance") or not (trend := self._trends.foresee(j)):
+            return False
+        scale, baselines = scorer.model.levels.scale[j], scorer.baselines()
+        move, noise = tracking.measure(scorer, episode, cause).level, TOLERANCE * scale * baselines.noise(LEVELS)[j]
+        level = baselines.levels(LEVELS)[j] * scale + move - trend.offset
+        is_foreseen = abs(level - trend.level) < max(abs(move) / 2, noise) and abs(move) < max(abs(level) / 2, noise)
+        return bool(is_foreseen and not tracking.jumped(scorer, cause)) or abs(level) < min(trend.limit, abs(move)) / 2
 
     def _undoes(self, cause: Cause) -> bool:
         """Whether this cause takes back its sensor's last accepted move, unless that has faded away since."""
@@ -198,7 +241,7 @@ class Episodes:
         if not last or not (move := last.causes[last.variables.index(sensor)].shift):
             return False
         if before := last.normal.get(scorer.mode, {}).get(sensor):
-            standing = scorer.baselines()[LEVELS][sensor, baseline.LEVEL] - before[LEVELS][baseline.LEVEL]
+            standing = scorer.baselines().levels(LEVELS)[sensor] - before[LEVELS][baseline.LEVEL]
             if standing * scorer.model.levels.scale[sensor] / move < _UNDONE[0]:
                 return False
         return bool(_UNDONE[0] < -cause.shift / move < _UNDONE[1])
@@ -206,18 +249,19 @@ class Episodes:
     def _settle(self, episode: Episode) -> None:
         """End a diagnosis, and follow its causes from here on."""
         scorer, new = self._scorer, episode.new_causes
-        episode.causes, episode.new_causes = course.merged(episode), []
+        episode.causes, episode.new_causes = episode.all_causes, []
         for other in self.open:  # a quiet episode gives up what has turned out to be part of a larger fault
             if other is not episode and not other.record and set(other.variables) <= set(episode.variables):
                 other.due_row = scorer.row
-        strength = max(cause.z**2 / (scorer.row - cause.onset_row) for cause in new)
+        strength = max(c.z**2 / (scorer.row - c.onset_row) if c.fault != "spike" else np.inf for c in new)
         shortest = 4 * _SHORTEST_MEAN if new[0].kind == NOISE else _SHORTEST_MEAN
         episode.length = episode.length or int(np.clip(_CLEAR_Z**2 / max(strength, 1e-9), shortest, MEAN_LENGTHS[-1]))
         episode.changed_row, episode.due_row = scorer.row - 1, scorer.row
-        episode.hold(scorer, sorted({*self._readers(episode), *course.moved(scorer, _SHORTEST_MEAN)}))
-        course.take_noise(scorer, episode, _LOOKS[-1] // 2)
+        episode.hold(scorer, sorted({*self._readers(episode), *tracking.moved(scorer, _SHORTEST_MEAN)}))
+        tracking.take_noise(scorer, episode, _LOOKS[-1] // 2)
         for cause, level in zip(episode.causes, self._departures(episode)[1], strict=True):
             if any(cause is each for each in new):
+                cause.diagnosed = cause.shift
                 cause.furthest = level if abs(level) > abs(cause.shift) else cause.shift
         scorer.reset_charts()
 
@@ -241,15 +285,16 @@ class Episodes:
         scorer, row = self._scorer, self._scorer.row - 1
         back, levels = self._departures(episode)
         if all(normal is not None for normal in back) and row >= episode.changed_row + episode.off_delay:
-            self._return_to(episode, [normal for normal in back if normal is not None])
-            self._close(episode, now.step, "normal")
+            self._close(episode, now.step, "normal", self._return_to(episode, back))
             return False
-        if course.follow(scorer, episode, levels, now.step, now.readings):
+        if tracking.follow(scorer, episode, levels):
             episode.grown_step, episode.changed_row = now.step, row
+        episode.creeping = False
         episode.returning &= row < episode.signal_row + _LOOKS[-1] + episode.length
-        self._teller.tell(episode, now.step, now.statistics)
+        self._emitter.tell(episode, now.step, now.statistics)
         if row >= episode.due_row:
-            if row > episode.signal_row + _LOOKS[-1] and not scorer.model.levels.wander.rate[episode.variables].any():
+            is_fixed = not scorer.model.levels.wander.rate[episode.variables].any()
+            if row > episode.signal_row + _LOOKS[-1] and is_fixed and episode.causes[0].fault != "spike":
                 episode.length = max(episode.length, self._length_needed(episode))
             episode.due_row = row + int(np.clip((row - episode.signal_row) // 4, *_FOLLOWING_ROWS))
         if self._accept_steps:
@@ -257,10 +302,11 @@ class Episodes:
             since = episode.raised_step if episode.record else episode.first_step
             still = max(self._accept_steps // 2, (now.step - since) // 4)
             wait = max(since + self._accept_steps, episode.grown_step + still) - now.step
-            if wait <= 0:
+            readings = scorer.count(episode.causes[0].variable) - episode.counted
+            if wait <= 0 and (readings >= _SHORTEST_MEAN or not scorer.model.cascade.held[episode.causes[0].variable]):
                 self._close(episode, now.step, "normal" if self._has_just_ended(episode) else "accepted")
                 return False
-            episode.due_row = min(episode.due_row, row + wait)
+            episode.due_row = min(episode.due_row, row + wait) if wait > 0 else episode.due_row
         return True
 
     def _has_just_ended(self, episode: Episode) -> bool:
@@ -285,40 +331,47 @@ class Episodes:
         z = TOLERANCE * max(departure(window, scorer.row - 1, WINDOW, each)[0] for each in episode.normals(scorer, []))
         return int(min(count * (_CLEAR_Z / max(z, 1.0)) ** 2, MEAN_LENGTHS[-1]))
 
-    def _return_to(self, episode: Episode, normals: list[np.ndarray]) -> None:
-        """Where the plant is back to an earlier normal than the episode's own, the held sensors take that one."""
-        scorer, normal = self._scorer, episode.normal[self._scorer.mode]
-        elsewhere = any(
-            each["level"][LEVELS] != normal[int(each["sensor"])][LEVELS][baseline.LEVEL] for each in normals
-        )
-        if elsewhere:
-            self.accepted[:] = [old for old in self.accepted if not set(old.variables) & set(episode.variables)]
-        for sensor, baselines in normal.items():
-            gained = wandered(scorer.model, sensor, scorer.row - episode.first_row)
-            for layer in (ONE_STEP, LEVELS):
-                baselines[layer][baseline.VARIANCE] += baseline.UNKNOWN if elsewhere else float(gained[layer])
+    def _return_to(self, episode: Episode, back: list[np.ndarray | None]) -> dict[int, Floats]:
+        """How much less certain each held sensor's baselines have grown, now that the plant is `back` to these normals.
 
-    def _close(self, episode: Episode, step: int, reason: Reason) -> None:
+        Where one is an earlier normal than the episode's own, the levels have to be found again.
+        """
+        scorer, own = self._scorer, episode.normal[self._scorer.mode]
+        normals = [normal for normal in back if normal is not None]
+        if any(each["level"][LEVELS] != own[int(each["sensor"])][LEVELS][baseline.LEVEL] for each in normals):
+            self.accepted[:] = [old for old in self.accepted if not set(old.variables) & set(episode.variables)]
+            return dict.fromkeys(own, np.full(len(MODELS), baseline.UNKNOWN))
+        return {sensor: wandered(scorer.model, sensor, scorer.row - episode.first_row) for sensor in own}
+
+    def _keep_what_lasts(self, episode: Episode) -> list[int]:
+        """Size the causes as they are now, and drop those that have passed, whose sensors it returns."""
+        passed = []
+        for cause, back, level in zip(episode.causes, *self._departures(episode), strict=True):
+            if back is not None:
+                passed.append(cause.variable)
+            if cause.fault != "variance" and np.isfinite(level):
+                cause.shift = level
+        episode.causes = [cause for cause in episode.causes if cause.variable not in passed] or episode.causes
+        return passed
+
+    def _close(self, episode: Episode, step: int, reason: Reason, wander: dict[int, Floats] | None = None) -> None:
         later = self.open[self.open.index(episode) + 1 :]
         self.open.remove(episode)
-        course.age_spikes(episode, step)
-        self._teller.clear(episode, step, reason)
+        passed = self._keep_what_lasts(episode) if reason == "accepted" else []
+        self._emitter.clear(episode, step, reason)
         if reason == "accepted":
             # Fewer readings would take the jump itself for noise, and leave the sensor half blind for long.
             rows = min(episode.length, self._scorer.row - episode.changed_row)
-            course.take_noise(self._scorer, episode, rows if rows >= _SHORTEST_MEAN else 0)
-            self.accepted[:] = [*self.accepted, *([episode] if episode.record else [])][-_MOST_ACCEPTED:]
+            tracking.take_noise(self._scorer, episode, rows if rows >= _SHORTEST_MEAN else 0, passed)
+            self.accepted[:] = [*self.accepted, *([episode] if episode.record else [])][-MOST_ACCEPTED:]
         else:
-            episode.release(self._scorer, later)
+            episode.release(self._scorer, later, wander)
             if reason == "normal" and episode.record:
                 episode.widen(self._scorer)
-                self._scorer.parts["passed"]["row"][episode.held(self._scorer.mode)] = episode.signal_row
+                self._passed.update(dict.fromkeys(episode.held(self._scorer.mode), episode.signal_row))
             if episode.new_causes or not any(other.new_causes for other in self.open):
                 self._scorer.reset_charts()
 
 
-def _with_id(episodes: list[Episode], episode_id: str, what: str) -> Episode:
-    for episode in episodes:
-        if episode.record and episode.record.id == episode_id:
-            return episode
-    raise InputError(f"no {what} process episode has the id {episode_id!r}")
+def _with_id(episodes: list[Episode], episode_id: str) -> Episode | None:
+    return next((episode for episode in episodes if episode.record and episode.record.id == episode_id), None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stagewatch.charts.core.arrays import Flags, Floats
 from stagewatch.charts.core.compiled import kernel
-from stagewatch.charts.monitor.scoring import LEVELS, ONE_STEP
+from stagewatch.charts.monitor.baselines import LEVELS, ONE_STEP
 
 TOLERANCE = 2.5  # standard deviations within which a sensor is back to normal
 _PLAIN = 2.0  # times the tolerance; a departure this large still counts as a signal

@@ -14,9 +14,9 @@ from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.models.modes import UNKNOWN_MODE
-from stagewatch.charts.models.tails import expansion
-from stagewatch.charts.monitor.episodes import Episodes, Moment
-from stagewatch.charts.monitor.scoring import Scored, Scorer
+from stagewatch.charts.monitor.process.episodes import Episodes, Moment
+from stagewatch.charts.monitor.scoring import ONE_LINE, Scored, Scorer, remember
+from stagewatch.charts.monitor.trend.episodes import Trends
 
 _FIRST_STRIDE, _LONGEST_STRIDE = 32, 2**20  # rows scored ahead; the stride grows while nothing happens
 
@@ -24,7 +24,8 @@ _FIRST_STRIDE, _LONGEST_STRIDE = 32, 2**20  # rows scored ahead; the stride grow
 class Output(NamedTuple):
     """The arrays of a `Result`. `statistics` and `stage_scores` have the rows last.
 
-    residuals, errors: (rows, watched sensors), standardised and in the sensors' units, where evidence is wanted.
+    evidence: (3, rows, watched sensors), where it is wanted: the residuals, the errors from the fitted levels in the
+    sensors' units, and their spread.
     """
 
     signal: Flags
@@ -32,8 +33,8 @@ class Output(NamedTuple):
     statistics: Floats
     stage_scores: Floats
     modes: Ints | None
-    residuals: Floats | None
-    errors: Floats | None
+    unwatched: Ints
+    evidence: Floats | None
 
     @classmethod
     def empty(cls, model: LineModel, rows: int, evidence: bool) -> "Output":
@@ -44,29 +45,29 @@ class Output(NamedTuple):
             statistics=np.empty((charts, rows), np.float32),
             stage_scores=np.empty((charts, stages, rows), np.float32),
             modes=np.full(rows, UNKNOWN_MODE) if model.modes.several else None,
-            residuals=np.full((rows, sensors), np.nan) if evidence else None,
-            errors=np.full((rows, sensors), np.nan) if evidence else None,
+            unwatched=np.zeros(rows, np.int8),
+            evidence=np.full((3, rows, sensors), np.nan) if evidence else None,
         )
 
     def between(self, start: int, end: int) -> "Output":
         part = slice(start, end)
         modes = None if self.modes is None else self.modes[part]
-        residuals, errors = (None if array is None else array[part] for array in (self.residuals, self.errors))
+        evidence = None if self.evidence is None else self.evidence[:, part]
         scores = self.statistics[:, part], self.stage_scores[:, :, part]
-        return Output(self.signal[part], self.alarm[part], *scores, modes, residuals, errors)
+        return Output(self.signal[part], self.alarm[part], *scores, modes, self.unwatched[part], evidence)
 
 
-class Judge:
+class Detector:
     """Fills an `Output`. `after_look` is called with the step of each look at the episodes."""
 
-    def __init__(self, scorer: Scorer, episodes: Episodes, limits: Floats, after_look: Callable[[int], None]) -> None:
-        self._scorer, self._episodes, self._limits, self._after_look = scorer, episodes, limits, after_look
+    def __init__(self, scorer: Scorer, episodes: Episodes, trends: Trends, after_look: Callable[[int], None]) -> None:
+        self._scorer, self._episodes, self._trends, self._after_look = scorer, episodes, trends, after_look
         self._stride = _LONGEST_STRIDE
 
     def stop(self, step: int, out: Output) -> None:
         """Take rows at which the plant is stopped."""
         if self._episodes.open:
-            self._episodes.close(step, "stopped")
+            self._episodes.stop(step)
             self._after_look(step)
         self.skip(out)
 
@@ -107,36 +108,38 @@ class Judge:
         scorer, episodes, count = self._scorer, self._episodes, len(given)
         snapshot = scorer.snapshot() if count > 1 else {}
         scored = scorer.score(readings, episodes.pace)
-        shows, first = _above(scored.statistics, self._limits, given)
+        shows, first = _above(scored.statistics, scorer.line.limits, given)
         news = count if episodes.diagnosing else first
         if episodes.open:
             news = min(news, episodes.first_news(scored.layers(slice(news + 1)), shows[: news + 1]))
         if news + 1 < count:
-            scorer.parts.update(snapshot)
+            scorer.rewind(snapshot)
             readings, out = readings.between(0, news + 1), out.between(0, news + 1)
             scored = scorer.score(readings, episodes.pace)
         taken = len(readings.steps)
-        scorer.remember(readings.steps, scored)
-        self._write(scored, readings, out)
+        self._keep(scored, readings, out)
         out.signal[:] |= shows[:taken]
         self._stride = _FIRST_STRIDE if news < count else min(4 * self._stride, _LONGEST_STRIDE)
         if episodes.in_alarm:
             out.alarm[:-1] = True
         if news < count or (episodes.due_row is not None and scorer.row > episodes.due_row):
-            now = Moment(int(readings.steps[-1]), readings.values[-1], scored.statistics[:, -1])
+            now = Moment(int(readings.steps[-1]), scored.statistics[:, -1])
             episodes.attend(now, signal=first == taken - 1)
             self._after_look(now.step)
         out.alarm[-1] |= episodes.in_alarm
         return taken
 
-    def _write(self, scored: Scored, readings: Readings, out: Output) -> None:
+    def _keep(self, scored: Scored, readings: Readings, out: Output) -> None:
+        """These rows are final."""
+        scorer, (_, errors, _, values) = self._scorer, scored.sources
         out.statistics[:], out.stage_scores[:] = scored.statistics, scored.stage_scores
-        if out.residuals is not None and out.errors is not None:
-            cascade = self._scorer.model.cascade
-            out.residuals[:] = np.where(np.isnan(readings.values[:, : cascade.sensors]), np.nan, scored.residuals)
-            out.errors[:] = (
-                out.residuals * cascade.scale[: cascade.sensors] * expansion(out.residuals, cascade.compression)
-            )
+        remember(tuple(scorer.parts["recent"].values()), ONE_LINE, readings.steps, scored.sources)
+        self._trends.take(scorer.trend_rows(readings.steps, scored), None if out.evidence is None else out.evidence[1])
+        if out.evidence is not None:
+            scale, stray = scorer.model.levels.scale, scorer.line.trend.deviation
+            out.evidence[0] = np.where(np.isnan(values[:, : len(scale)]), np.nan, scored.residuals)
+            out.evidence[1] = errors * scale - out.evidence[1]
+            out.evidence[2] = np.sqrt(scale**2 * (1 + scored.variances) + stray**2)
 
 
 @kernel

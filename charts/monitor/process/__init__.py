@@ -1,0 +1,1 @@
+"""Process episodes: sudden changes, judged against the moving baselines."""

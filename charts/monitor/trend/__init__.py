@@ -1,0 +1,1 @@
+"""Trend episodes: lasting displacements, judged against the fitted level."""
