@@ -2,14 +2,16 @@
 
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+import numpy as np
 import yaml
 
 from stagewatch.charts.core.times import nearest_step, parse_instant
 from stagewatch.transforms.core.clock import wall_clock
+from support import stagewatch
 from support.broker import Broker, free_port, unique
-from support.opcua import OpcUaServer
+from support.opcua import OpcUaServer, data_value
 from support.operating import request, started
 
 PERIOD = 200
@@ -114,3 +116,26 @@ def test_a_bad_status_a_wrong_clock_a_missing_tag_and_a_gap_without_history_are_
             bridge.stop()
     assert not by_step(broker, dryer).keys() & range(down, down + 5)  # no value is made up for the gap
     assert "history had 0 of the" in bridge.log
+
+
+def test_the_manuals_path_leads_from_a_servers_address_to_an_alarm_on_the_console(tmp_path, broker):
+    def raised():
+        server.write({"Mill/FLOW": random.normal(60, 1), "Mill/HEAT": random.normal(80, 1)})
+        return '"sensors":["FLOW"]' in request(f"http://127.0.0.1:{port}/state")[1]
+
+    random, port, now = np.random.default_rng(1), free_port(), wall_clock() // 1000 * 1000
+    usual = {"Mill/FLOW": 40.0, "Mill/HEAT": 80.0}
+    with OpcUaServer(tmp_path, usual) as server, ExitStack() as running:
+        for tag, mean in usual.items():
+            server.record(tag, [data_value(random.normal(mean, 1), now - 1000 * age) for age in range(1500, 0, -1)])
+        settings = "--set", "folder=Mill", "--set", f"fingerprint={server.fingerprint}"
+        draft = stagewatch("init", server.url, *settings, cwd=tmp_path).stdout.replace("mill", unique("mill"))
+        (tmp_path / "plant.yaml").write_text(f"{draft}\nkafka: {{bootstrap_servers: '{broker.address}'}}\n")
+        stagewatch("read", "plant.yaml", "--from", "7d", "--out", "history", cwd=tmp_path)
+        stagewatch("fit", "plant.yaml", "history/steps.parquet", "--model", "plant.model", cwd=tmp_path)
+        running.enter_context(started(tmp_path, "bridge", "plant.yaml"))
+        job = running.enter_context(
+            started(tmp_path, "run", "plant.yaml", "--model", "plant.model", "--state", "state")
+        )
+        running.enter_context(started(tmp_path, "console", "plant.yaml", "--listen", port))
+        job.wait_for(raised)
