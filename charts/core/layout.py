@@ -22,6 +22,7 @@ class Sensor(msgspec.Struct, frozen=True):
     min_shift: the smallest move worth an alarm, in its unit; None leaves that to `fit`.
     states: the words of a state, by which alarms name it.
     operating_limits: where it must not go; either may be None. A trend episode forecasts when it will get there.
+    formula: it is not read, but worked out from other tags.
     """
 
     name: str
@@ -34,19 +35,20 @@ class Sensor(msgspec.Struct, frozen=True):
     min_shift: float | None = None
     states: tuple[str, ...] = ()
     operating_limits: tuple[float | None, float | None] = (None, None)
+    formula: str = ""
 
+    @property
+    def operands(self) -> list[str]:
+        """The tags that its formula reads."""
+        if not self.formula:
+            return []
+        from stagewatch.charts.core.formulas import formula
 
-class Stage(msgspec.Struct, frozen=True):
-    """`after` names the stages that feed this one, and `delay_steps` is the transport time from them."""
-
-    name: str
-    sensors: tuple[Sensor, ...]
-    after: tuple[str, ...] = ()
-    delay_steps: int = 0
+        return formula(self.formula).tags
 
 
 class RunningWhen(msgspec.Struct, frozen=True):
-    """The plant runs while `sensor` is within these bounds, or in one of these `states`.
+    """The plant or stage runs while `sensor` is within these bounds, or in one of these `states`.
 
     It is watched from `settle_steps` after a start.
     """
@@ -56,6 +58,19 @@ class RunningWhen(msgspec.Struct, frozen=True):
     below: float | None = None
     settle_steps: int = 0
     states: tuple[str, ...] = ()
+
+
+class Stage(msgspec.Struct, frozen=True):
+    """`after` names the stages that feed this one, and `delay_steps` is the transport time from them.
+
+    running_when: for a stage that stops by itself.
+    """
+
+    name: str
+    sensors: tuple[Sensor, ...]
+    after: tuple[str, ...] = ()
+    delay_steps: int = 0
+    running_when: RunningWhen | None = None
 
 
 class Layout(msgspec.Struct, frozen=True):
@@ -85,6 +100,11 @@ class Layout(msgspec.Struct, frozen=True):
             name, count = Counter(each.name for each in named).most_common(1)[0]
             if count > 1:
                 raise InputError(f"{count} {what} are called {name!r}")
+        later = {tag.name for tag in (*self.sensors, *self.inputs) if tag.formula}
+        for tag in (*self.inputs, *self.sensors):
+            if unknown_yet := later.intersection(tag.operands):
+                raise InputError(f"the formula of {tag.name!r} needs {min(unknown_yet)!r} to be worked out before it")
+            later.discard(tag.name)
         feeds = {stage.name: stage.after for stage in self.stages}
         if unknown := [(stage, name) for stage, after in feeds.items() for name in after if name not in feeds]:
             raise InputError("the stage {!r} comes after {!r}, which is no stage".format(*unknown[0]))
@@ -100,16 +120,23 @@ class Layout(msgspec.Struct, frozen=True):
 
     @property
     def columns(self) -> tuple[Sensor, ...]:
-        """The columns of every array of readings: the sensors, the inputs, then `running_when`'s tag and `mode`'s.
+        """The columns of every array of readings: the sensors, the inputs, then any other tags that are needed.
 
-        Those two tags get no column of their own where they are a sensor or an input as well.
+        Those are the tags of `running_when`, `mode` and the formulas, in that order. Nothing is read into a formula's.
         """
-        columns, when = self.sensors + self.inputs, self.running_when
-        gauge = when and Sensor(when.sensor, kind="state" if when.states else "reading", states=when.states)
-        for extra in (gauge, self.mode):
-            if extra and all(column.name != extra.name for column in columns):
-                columns = (*columns, extra)
-        return columns
+        columns = self.sensors + self.inputs
+        extras = [Sensor(w.sensor, kind="state" if w.states else "reading", states=w.states) for w in self.gauges]
+        extras += [self.mode] if self.mode else []
+        extras += [Sensor(name) for tag in columns if tag.formula for name in tag.operands]
+        by_name = {tag.name: tag for tag in columns} if extras else {}
+        for extra in extras:
+            by_name.setdefault(extra.name, extra)
+        return tuple(by_name.values()) or columns
+
+    @property
+    def gauges(self) -> tuple[RunningWhen, ...]:
+        """The plant's `running_when`, and then its stages'."""
+        return tuple(filter(None, (self.running_when, *(stage.running_when for stage in self.stages))))
 
 
 def _refuse_others(items: Any, kind: type, what: str) -> None:

@@ -18,6 +18,7 @@ from stagewatch.charts.models.modes import Modes
 from stagewatch.charts.models.signatures import Reach
 from stagewatch.charts.models.trend import TrendModel
 from stagewatch.charts.screening.kinds import Angles, InputTerms
+from stagewatch.charts.screening.recurrences import Recurrences
 from stagewatch.charts.screening.screen import Screen
 from stagewatch.charts.screening.states import KnownStates
 
@@ -121,6 +122,7 @@ class LineModel:
     states: KnownStates
     screen: Screen
     terms: InputTerms
+    recurrences: Recurrences
     modes: Modes
     by_mode: tuple[ModeModel | None, ...]
     limits: Floats

@@ -20,6 +20,7 @@ from stagewatch.charts.models.levels import SLOW_RATE, LevelModel
 from stagewatch.charts.models.modes import Modes
 from stagewatch.charts.models.trend import BLOCKS, TrendModel, block_rows
 from stagewatch.charts.screening.kinds import Angles, InputTerms
+from stagewatch.charts.screening.recurrences import Recurrences
 from stagewatch.charts.screening.screen import Screen
 from stagewatch.charts.screening.states import KnownStates
 
@@ -29,6 +30,7 @@ _LINE_PARTS = {
     "states": KnownStates,
     "screen": Screen,
     "terms": InputTerms,
+    "recurrences": Recurrences,
     "modes": Modes,
     "trend": TrendModel,
 }
@@ -143,7 +145,8 @@ def _from_version_2(old: Arrays, history_steps: int) -> Arrays:
             deviations.append(scale * np.sqrt(wander + shorter * mode["mean_spread"][1, :, -1] ** 2))
             least.append(np.maximum(scale, mode["sizes/min_shift"]))
     trend = TrendModel.of(history_steps, np.max(deviations, axis=0), np.max(least, axis=0))
-    return old | new | nest("trend", trend._asdict())
+    no_limits: Arrays = {"terms/mix": np.zeros((len(old["terms/knots"]), 0))}
+    return old | new | no_limits | nest("trend", trend._asdict()) | nest("recurrences", Recurrences.none()._asdict())
 
 
 def _from_version_1(old: Arrays, charts: int) -> Arrays:

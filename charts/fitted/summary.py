@@ -41,6 +41,15 @@ class ShiftSummary(msgspec.Struct, frozen=True):
     gradual: bool
 
 
+class RecurringSummary(msgspec.Struct, frozen=True):
+    """An event that came `count` times, usually `every` so many steps. Its `sensors` go unjudged for `steps`."""
+
+    sensors: tuple[str, ...]
+    count: int
+    every: int
+    steps: int
+
+
 class ModeSummary(msgspec.Struct, frozen=True):
     """`spells` counts how often the history entered the mode, and `settle_steps` pass unjudged each time."""
 
@@ -53,7 +62,8 @@ class ModeSummary(msgspec.Struct, frozen=True):
 class FitSummary(msgspec.Struct, frozen=True):
     """`held_out_alarms` and `held_out_alarm_share` are what the history gives at the limits.
 
-    `extrapolated` says how those were set. `watched_share` is that of the history's time which a job would judge.
+    `extrapolated` says how those were set. `watched_share` is that of the history's time which a job would judge,
+    on average over the sensors.
     """
 
     start: str
@@ -70,3 +80,4 @@ class FitSummary(msgspec.Struct, frozen=True):
     modes: tuple[ModeSummary, ...] = ()
     shifts: tuple[ShiftSummary, ...] = ()
     watched_share: float | None = None
+    recurring: tuple[RecurringSummary, ...] = ()

@@ -38,7 +38,7 @@ def rows_to_learn(usable: Flags, columns: int, modes: Floats | None) -> Flags:
     most = max(_READINGS_LEARNED // columns, _FEWEST_ROWS_LEARNED)
     if usable.sum() <= most:
         return np.ones(len(usable), bool)
-    run = (np.cumsum(usable) - usable) // (most // _RUNS)
+    run = np.floor_divide(np.cumsum(usable) - usable, most // _RUNS)
     # At random within each stretch, since even spacing could fall in step with a daily cycle.
     random = np.random.default_rng(0)
     chosen = [random.choice(stretch) for stretch in np.array_split(np.unique(run[usable]), _RUNS)]

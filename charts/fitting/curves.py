@@ -1,14 +1,18 @@
-"""Choosing the terms that stand for the inputs: a state's values, and the bends of a curved response."""
+"""Choosing the terms that stand for the inputs: a state's values, the bends of a curved response, and its limits."""
 
 import numpy as np
 
 from stagewatch.charts.core.arrays import Floats
+from stagewatch.charts.fitting.ceilings import Ceiling, find_ceilings
 from stagewatch.charts.fitting.regression import FOLDS, held_out_fit
 
 # Quantiles of the input. They crowd towards its ends, where a straight piece would otherwise fit worst.
 _KNOTS = np.sin(np.arange(1, 8) * np.pi / 16) ** 2
 _FEWEST_ROWS, _MOST_ROWS = 2000, 10_000
 _SMALLEST_GAIN = 0.5  # of some sensor's held-out variance; a lesser bend is not worth the risk of extrapolating it
+_GAIN_UNDER_A_LIMIT = 0.1  # a limit that has not been allowed for yet hides most of what a bend explains
+_CANDIDATES, _MOST_FURTHER_KNOTS = 99, 6
+_FURTHER_GAIN = 0.03  # of some sensor's variance
 _MOST_STATES = 12
 
 
@@ -18,21 +22,44 @@ def state_codes(readings: Floats) -> Floats:
     return codes[np.argsort(-counts, kind="stable")[1:_MOST_STATES]]
 
 
-def bends(sensors: Floats, inputs: Floats) -> list[Floats]:
-    """For each of the `inputs` (rows, inputs), the values at which the `sensors`' response to it may bend."""
+def responses(sensors: Floats, inputs: Floats) -> tuple[list[Floats], list[Ceiling]]:
+    """For each of the `inputs` (rows, inputs), the values at which the `sensors`' response to it may bend.
+
+    And the limits of that response, whose weights are for the inputs and then their bends.
+    """
     rows = np.flatnonzero(np.isfinite(inputs).all(axis=1))
-    if len(rows) < _FEWEST_ROWS:
-        return [np.zeros(0)] * inputs.shape[1]
+    if len(rows) < _FEWEST_ROWS or not inputs.shape[1]:
+        return [np.zeros(0)] * inputs.shape[1], []
     rows = rows[:: len(rows) // _MOST_ROWS + 1]
     inputs, targets = inputs[rows], _standardised(sensors[rows])
-    linear = _held_out_errors(targets, inputs)
-    found = []
+    linear, bends, gains = _held_out_errors(targets, inputs), [], []
     for column in inputs.T:
         knots = np.unique(np.quantile(column, _KNOTS))
         knots = knots[(knots > column.min()) & (knots < column.max())]
         bent = _held_out_errors(targets, np.c_[inputs, np.maximum(column[:, None] - knots, 0)])
-        found.append(knots if (bent < (1 - _SMALLEST_GAIN) * linear).any() else np.zeros(0))
-    return found
+        gains.append((1 - bent / np.maximum(linear, 1e-300))[linear > 0].max(initial=0))
+        bends.append(_refined(targets, inputs, column, knots) if gains[-1] > _GAIN_UNDER_A_LIMIT else np.zeros(0))
+    sources = [*range(len(bends)), *(j for j, knots in enumerate(bends) for _ in knots)]
+    predictors = np.c_[inputs, np.maximum(inputs[:, sources[len(bends) :]] - np.concatenate(bends), 0)]
+    read = np.isfinite(sensors[rows])
+    if ceilings := find_ceilings(np.where(read, targets, np.nan)[:, read.mean(axis=0) > 0.5], predictors, sources):
+        return bends, ceilings
+    return [knots if gain > _SMALLEST_GAIN else np.zeros(0) for knots, gain in zip(bends, gains, strict=True)], []
+
+
+def _refined(targets: Floats, inputs: Floats, column: Floats, knots: Floats) -> Floats:
+    """With further knots where they clearly help, such as at the knee of a response that saturates."""
+    candidates = np.quantile(column, np.linspace(0.01, 0.99, _CANDIDATES))
+    hinges = np.maximum(column[:, None] - candidates, 0)
+    for _ in range(_MOST_FURTHER_KNOTS):
+        basis = np.linalg.qr(np.c_[inputs, np.maximum(column[:, None] - knots, 0), np.ones(len(column))])[0]
+        left, new = (each - basis @ (basis.T @ each) for each in (targets, hinges))
+        sizes = np.outer(np.square(new).sum(axis=0) + 1e-9 * len(column) * column.var(), np.square(left).sum(axis=0))
+        gains = ((new.T @ left) ** 2 / np.maximum(sizes, 1e-300)).max(axis=1)
+        if gains.max() < _FURTHER_GAIN:
+            break
+        knots = np.sort(np.r_[knots, candidates[gains.argmax()]])
+    return knots
 
 
 def _held_out_errors(targets: Floats, predictors: Floats) -> Floats:

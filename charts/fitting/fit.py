@@ -23,6 +23,7 @@ from stagewatch.charts.fitting.mode_model import ModeFit, fit_mode
 from stagewatch.charts.fitting.modes import find_modes
 from stagewatch.charts.fitting.pooling import for_any_line, level_errors
 from stagewatch.charts.fitting.preprocessing import Preprocessed, preprocess
+from stagewatch.charts.fitting.recurring import as_recurrences
 from stagewatch.charts.fitting.summarising import summarise
 from stagewatch.charts.fitting.trend import fit_trend
 
@@ -107,6 +108,7 @@ def _fit_line(
         states=preprocessed.states,
         screen=history.screen,
         terms=history.terms,
+        recurrences=as_recurrences(preprocessed.recurrences),
         modes=modes,
         by_mode=tuple(models),
         limits=limits.limits,

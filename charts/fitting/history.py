@@ -45,6 +45,12 @@ class History:
     def sensors(self) -> int:
         return int(self.screen.bounds[-1])
 
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the model's columns. A term has its input's."""
+        tags = self.layout.columns
+        return [tags[column].name for column in self.screen.source]
+
     @property
     def readings(self) -> Readings:
         return Readings(self.steps, self.fresh, self.restarts, self.usable)
@@ -70,7 +76,21 @@ class History:
 
     def may_explain(self, sensor: int) -> Flags:
         """Of the model's columns. A constant explains nothing, and needs no explaining."""
-        return ~self.constant & ~self.constant[sensor]
+        return ~self.constant & ~self.constant[sensor] & ~self._by_formula[sensor]
+
+    @cached_property
+    def _by_formula(self) -> Flags:
+        """(sensors, the model's columns): what a formula ties together, where one would explain the other away.
+
+        An input may still explain a formula that has another tag to go wrong.
+        """
+        tags, source = self.layout.columns, self.screen.source
+        tied = np.zeros((len(source), len(source)), bool)
+        inputs = {tag.name for tag in self.layout.inputs}
+        for j, operands in enumerate(tags[column].operands for column in source):
+            if operands:
+                tied[j] = np.isin(self.names, list(set(operands) - inputs or operands))
+        return (tied | tied.T)[: self.sensors]
 
     @cached_property
     def links(self) -> list[Link]:

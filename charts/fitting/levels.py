@@ -11,6 +11,7 @@ from stagewatch.charts.core.arrays import Flags, Floats, Ints
 from stagewatch.charts.core.samples import Taps
 from stagewatch.charts.fitting.history import History
 from stagewatch.charts.fitting.regression import fold_edges, held_out_fit
+from stagewatch.charts.fitting.stepwise import CrossProducts
 from stagewatch.charts.fitting.wandering import FittedBaselines, fit_baselines, root_mean_square
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.baseline import Wander
@@ -36,13 +37,11 @@ class LevelErrors(NamedTuple):
 
 def regress_levels(history: History) -> LevelErrors:
     sensors, (centre, deviation), edges = history.sensors, history.moments, fold_edges(history)
-    grams = _fold_grams(history, edges)
-    whole = grams.sum(axis=0)
-    centred = whole - np.outer(whole[-1], whole[-1]) / max(whole[-1, -1], 1)
-    chosen = [_choose(grams, centred, j, _gains_needed(history, j)) for j in range(sensors)]
+    means = _Means(history, edges)
+    chosen = [_choose(means, j, _gains_needed(history, j)) for j in range(sensors)]
     row = np.repeat(np.arange(sensors), [len(columns) for columns in chosen])
     column = np.array([column for columns in chosen for column in columns], np.int64)
-    fits = [held_out_fit(grams, [*columns, -1], j)[0] for j, columns in enumerate(chosen)]
+    fits = [means.fit(columns, j)[0] for j, columns in enumerate(chosen)]
     weights = np.hstack([fit[:, :-1] for fit in fits]) * deviation[row] / deviation[column]
     intercepts = centre[:sensors] + np.array([fit[:, -1] for fit in fits]).T * deviation[:sensors]
     for fold, fold_weights in zip(intercepts, weights, strict=True):
@@ -88,21 +87,32 @@ def _lag_error(fitted: FittedBaselines, lags: Floats, j: int, finest: float) -> 
     return float(calm[best]), float(ratios[best])
 
 
-def _fold_grams(history: History, edges: Ints) -> Floats:
-    """(folds, columns + 1, columns + 1): the cross-products of the columns' moving means, and of a constant."""
-    usable = history.usable
-    length = min(_MEAN_STEPS, int(usable.sum()) // _SHORTEST_MEANS) | 1
-    # A column that is missing stands at its last value, so a mean counts only where most of it was read.
-    whole = uniform_filter1d(usable.astype(float), length, mode="constant") > 1 - 1e-9
-    whole &= np.roll(history.series.age, -(length // 2)) >= length - 1
-    if whole.sum() < usable.sum() / 4:
-        whole, length = usable, 1
-    rows = np.flatnonzero(whole)[:: max(length // 2, int(whole.sum()) // _MOST_MEANS, 1)]
-    means = np.mean([history.series.filled[:, rows + offset] for offset in np.arange(length) - length // 2], axis=0)
-    trend = uniform_filter1d(history.series.filled, _TREND_STEPS, mode="reflect")[:, rows]
-    means = means - trend + trend.mean(axis=1, keepdims=True)
-    design = np.vstack([means, np.ones(len(rows))])
-    return np.array([part @ part.T for part in np.split(design, np.searchsorted(rows, edges[1:-1]), axis=1)])
+class _Means:
+    """The columns' moving means, without their slowest trend. Those of a sensor's outages teach it nothing."""
+
+    def __init__(self, history: History, edges: Ints) -> None:
+        usable, series = history.usable, history.series
+        length = min(_MEAN_STEPS, int(usable.sum()) // _SHORTEST_MEANS) | 1
+        whole = uniform_filter1d(usable.astype(float), length, mode="constant") > 1 - 1e-9
+        whole &= np.roll(series.age, -(length // 2)) >= length - 1
+        if whole.sum() < usable.sum() / 4:
+            whole, length = usable, 1
+        rows = np.flatnonzero(whole)[:: max(length // 2, int(whole.sum()) // _MOST_MEANS, 1)]
+        offsets = np.arange(length) - length // 2
+        means = sum(series.filled[:, rows + offset] for offset in offsets) / length
+        trend = uniform_filter1d(series.filled, _TREND_STEPS, mode="reflect")[:, rows]
+        self._design = np.vstack([means - trend + trend.mean(axis=1, keepdims=True), np.ones(len(rows))])
+        self._products, self._cuts = CrossProducts(self._design[:-1]).shared(), np.searchsorted(rows, edges[1:-1])
+        self._read = np.logical_or.reduce([series.present[:, rows + offset] for offset in offsets])
+        self._read[self._read.sum(axis=1) < _SHORTEST_MEANS] = True
+
+    def products(self, sensor: int) -> CrossProducts:
+        return self._products if self._read[sensor].all() else self._products.without(~self._read[sensor])
+
+    def fit(self, columns: list[int], sensor: int) -> tuple[Floats, float]:
+        """As `held_out_fit`, with a constant after the `columns`."""
+        parts = np.split(self._design[[sensor, *columns, -1]] * self._read[sensor], self._cuts, axis=1)
+        return held_out_fit(np.array([part @ part.T for part in parts]), list(range(1, len(columns) + 2)), 0)
 
 
 def _gains_needed(history: History, sensor: int) -> Floats:
@@ -114,20 +124,21 @@ def _gains_needed(history: History, sensor: int) -> Floats:
     return np.where(allowed, np.where(given, _SMALLEST_GAIN, _SMALLEST_FOUND_GAIN), np.inf)
 
 
-def _choose(grams: Floats, centred: Floats, sensor: int, needed: Floats) -> list[int]:
+def _choose(means: _Means, sensor: int, needed: Floats) -> list[int]:
     """Add the predictor that fits best, for as long as it clearly lessens the held-out error."""
     chosen: list[int] = []
-    error, candidates = held_out_fit(grams, [-1], sensor)[1], np.flatnonzero(np.isfinite(needed))
-    basis, floor = np.zeros((0, len(centred))), 1e-9 * grams[:, -1, -1].sum()
+    error, candidates = means.fit([], sensor)[1], np.flatnonzero(np.isfinite(needed))
+    products = means.products(sensor)
+    basis, floor, own = np.zeros((0, len(needed))), 1e-9 * products.steps, products.row(sensor)
     while len(chosen) < _MOST_PREDICTORS and len(candidates):
-        free, cross = np.diag(centred) - np.square(basis).sum(axis=0), centred[sensor] - basis[:, sensor] @ basis
+        free, cross = products.diagonal - np.square(basis).sum(axis=0), own - basis[:, sensor] @ basis
         gains = np.where(free > floor, cross**2 / np.maximum(free, 1e-300), 0)[candidates]
         margins = np.where(gains > 0, gains - needed[candidates] * free[sensor], -np.inf)
         tried = candidates[np.argsort(-margins)[: min(3, np.count_nonzero(gains))]].tolist()
-        errors = np.array([held_out_fit(grams, [*chosen, column, -1], sensor)[1] for column in tried])
+        errors = np.array([means.fit([*chosen, column], sensor)[1] for column in tried])
         if not (spare := (1 - needed[tried]) * error - errors).max(initial=0) > 0:
             break
         best, error = tried[int(spare.argmax())], errors[spare.argmax()]
         chosen.append(best)
-        basis = np.vstack([basis, (centred[best] - basis[:, best] @ basis) / np.sqrt(free[best])])
+        basis = np.vstack([basis, (products.row(best) - basis[:, best] @ basis) / np.sqrt(free[best])])
     return sorted(chosen)

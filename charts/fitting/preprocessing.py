@@ -12,6 +12,7 @@ from stagewatch.charts.fitting import curves
 from stagewatch.charts.fitting.history import History
 from stagewatch.charts.fitting.pooling import centre_lines
 from stagewatch.charts.fitting.record import Record
+from stagewatch.charts.fitting.recurring import Recurrence, as_recurrences, find_recurrences
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, SensorProfile, profile_of
 from stagewatch.charts.screening.kinds import Angles, InputTerms
 from stagewatch.charts.screening.screen import ALWAYS, MARGIN, STRAIGHT_BY_CHANCE, Screen
@@ -25,7 +26,10 @@ _FINEST = 1e-3  # a sensor that others determine exactly is still only trusted t
 
 
 class Preprocessed(NamedTuple):
-    """offsets: by line, what has been taken off each watched sensor to bring a pool's lines to one level."""
+    """offsets: by line, what has been taken off each watched sensor to bring a pool's lines to one level.
+
+    running_shares: of the plant's running time, for each stage that stops by itself.
+    """
 
     history: History
     angles: Angles
@@ -34,6 +38,8 @@ class Preprocessed(NamedTuple):
     excluded_steps: int
     running_steps: int
     offsets: dict[str, Floats]
+    recurrences: list[Recurrence]
+    running_shares: dict[str, float]
 
 
 class _Rules(NamedTuple):
@@ -48,10 +54,12 @@ class _Rules(NamedTuple):
 def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion]) -> Preprocessed:
     whole, columns = Record(layout, blocks, exclusions), layout.columns
     # What is rare, such as a state or the longest gap, is learned from all rows, one column at a time.
-    profiles = [profile_of(whole.column(j)[whole.kept]) for j in range(len(columns))]
+    profiles = [profile_of(whole.running(j)) for j in range(len(columns))]
     states, (rows, lines) = _known_states(layout, whole), whole.rows_to_learn()
     kept = rows.given & rows.watched
     values = rows.values if kept.all() else rows.values[kept]
+    if rows.idle.any():
+        values = np.where(rows.idle[kept], np.nan, values)
     watched = _watched(layout, profiles)
     inputs, terms = _inputs(layout, profiles, values, watched)
     rules = [_rules(profiles[j], columns[j].on_change) for j in watched]
@@ -66,6 +74,9 @@ def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion])
     screen = Screen(source, trusted_repeats, stuck_after, longest_gap, bounds, np.array(straight))
     fresh = screen.apply(screen.start(), rows, ALWAYS).fresh
     terms.apply(fresh)
+    recurrences = find_recurrences(fresh, len(watched), kept)
+    known = as_recurrences(recurrences)
+    known.apply(known.start(), rows.steps, fresh, rows.restarts)
     modes = rows.values[:, [tag.name for tag in columns].index(layout.mode.name)] if layout.mode else None
     offsets = dict(zip(whole.lines, centre_lines(fresh, len(watched), lines, kept, modes), strict=True))
 
@@ -86,9 +97,13 @@ def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion])
         upstream=upstream,
         order=np.array([*sorter.static_order()]),
     )
-    return Preprocessed(
-        history, whole.angles, states, whole.stopped_steps, whole.excluded_steps, int(whole.kept.sum()), offsets
-    )
+    counts = whole.stopped_steps, whole.excluded_steps, int(whole.kept.sum())
+    shares = {
+        stage.name: min(whole.running_share(columns.index(sensor)) for sensor in stage.sensors)
+        for stage in layout.stages
+        if stage.running_when
+    }
+    return Preprocessed(history, whole.angles, states, *counts, offsets, recurrences, shares)
 
 
 def _watched(layout: Layout, profiles: list[SensorProfile]) -> list[int]:
@@ -108,11 +123,16 @@ def _inputs(
     moving = [j for j in range(first, first + len(layout.inputs)) if profiles[j].changes]
     plain = [j for j in moving if layout.columns[j].kind != "state"]
     terms = [(j, code, 1) for j in moving if j not in plain for code in curves.state_codes(values[:, j])]
-    if plain:
-        bends = zip(plain, curves.bends(values[:, watched], values[:, plain]), strict=True)
-        terms += [(j, knot, 0) for j, knots in bends for knot in knots]
+    bends, ceilings = curves.responses(values[:, watched], values[:, plain])
+    first_bend = len(plain) + len(terms)
+    terms += [(j, knot, 0) for j, knots in zip(plain, bends, strict=True) for knot in knots]
+    mixed = [*range(len(plain)), *range(first_bend, len(plain) + len(terms))]
+    mix = np.zeros((len(terms) + len(ceilings), len(plain) + len(terms) + len(ceilings)))
+    for ceiling in ceilings:
+        mix[len(terms), mixed] = ceiling.weights
+        terms.append((plain[ceiling.column], ceiling.knot, 0))
     knots, exact = np.array([term[1] for term in terms], float), np.array([term[2] for term in terms], np.int64)
-    return plain + [term[0] for term in terms], InputTerms(knots, exact)
+    return plain + [term[0] for term in terms], InputTerms(knots, exact, mix)
 
 
 def _known_states(layout: Layout, whole: Record) -> KnownStates:

@@ -24,7 +24,9 @@ class Record:
         self.lines = {line: number for number, line in enumerate(states)}
         self._line = np.repeat([self.lines[block.line] for block in blocks], [len(part.steps) for part in parts])
         self._values = [part.values for part in parts]
-        rows = Rows(*map(np.concatenate, zip(*(part._replace(values=part.given) for part in parts), strict=True)))
+        rows = Rows(
+            *map(np.concatenate, zip(*(part._replace(values=part.values[:, :0]) for part in parts), strict=True))
+        )
         times = rows.steps * layout.period_ms
         excluded: Flags = np.zeros(len(rows.steps), bool)
         for exclusion in exclusions:
@@ -50,13 +52,22 @@ class Record:
     def column(self, j: int) -> Floats:
         return np.concatenate([values[:, j] for values in self._values])
 
+    def running(self, j: int) -> Floats:
+        """A column's kept readings, without those of its stage's own stops."""
+        return self.column(j)[self.kept & self._rows.running(j)]
+
+    def running_share(self, j: int) -> float:
+        return float(self._rows.running(j)[self.kept].mean())
+
     def columns(self, which: list[int]) -> Floats:
-        return np.concatenate([values[:, which] for values in self._values])
+        """NaN where their stage has stopped by itself."""
+        values = np.concatenate([values[:, which] for values in self._values])
+        return np.where(self._rows.idle[:, which], np.nan, values) if self._rows.idle.shape[1] else values
 
     def rows_to_learn(self) -> tuple[Rows, Ints]:
         """The excluded rows are among them, and are not watched. Also gives each row's line."""
         mode, names = self._layout.mode, [tag.name for tag in self._layout.columns]
-        taken = rows_to_learn(self.kept, len(names), mode and self.column(names.index(mode.name)))
+        taken = rows_to_learn(self.kept, len(names), self.column(names.index(mode.name)) if mode else None)
         rows = Rows._make(part[taken] for part in self._rows._replace(restarts=self._rows.restarts | _after(~taken)))
         by_block = np.split(taken, np.cumsum([len(values) for values in self._values])[:-1])
         parts = [values if own.all() else values[own] for values, own in zip(self._values, by_block, strict=True)]

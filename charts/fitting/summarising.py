@@ -11,6 +11,7 @@ from stagewatch.charts.core.wording import counted, listed
 from stagewatch.charts.fitted.summary import (
     FitSummary,
     ModeSummary,
+    RecurringSummary,
     SensorSummary,
     ShiftSummary,
     Treatment,
@@ -20,6 +21,7 @@ from stagewatch.charts.fitting.history import FEWEST_STEPS, History
 from stagewatch.charts.fitting.limits import Limits
 from stagewatch.charts.fitting.mode_model import ModeFit
 from stagewatch.charts.fitting.preprocessing import Preprocessed
+from stagewatch.charts.fitting.recurring import Recurrence
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, copies
 from stagewatch.charts.fitting.shifts import Shift
 from stagewatch.charts.fitting.upsets import Upset
@@ -46,9 +48,9 @@ def summarise(
         history.layout.period_ms,
         np.concatenate([each.history.steps[each.history.usable] for each in fitted]),
     )
-    names = [history.layout.columns[column].name for column in history.screen.source]
+    names = history.names
     sensors = _sensors(history, fitted[0], names)
-    periods = sorted((p for each in fitted for p in _periods(each.history, each.upsets, names)), key=lambda p: p.start)
+    periods = sorted((p for each in fitted for p in upset_summaries(each.history, each.upsets)), key=lambda p: p.start)
     mode_summaries = _modes(history, modes, labels)
     notes = [f"Learned from {len(steps):,} steps ({roughly(len(steps) * period)}) of normal running."]
     if preprocessed.running_steps > history.usable.sum():
@@ -60,10 +62,21 @@ def summarise(
     ):
         if count:
             notes.append(f"Left out {count:,} steps {what}.")
-    shifts = tuple(_shift(each.history, shift, names) for each in fitted for shift in each.shifts)
+    shifts = tuple(shift_summary(each.history, shift) for each in fitted for shift in each.shifts)
     notes += [_shift_note(shift, history) for shift in shifts[:_MOST_NAMES]]
-    watched_share = _watched_share(preprocessed, fitted)
-    notes.append(f"It would have watched {math.floor(1000 * watched_share) / 10:g}% of the history's time.")
+    line_share = _watched_share(preprocessed, fitted)
+    running = [preprocessed.running_shares.get(sensor.stage, 1.0) for sensor in sensors]
+    watched_share = line_share * float(np.mean(running))
+    notes.append(f"It would have watched {_percent(watched_share)} of the history's time.")
+    if shares := sorted(preprocessed.running_shares.items(), key=lambda entry: entry[1]):
+        each = [f"{stage} for {_percent(share * line_share)}" for stage, share in shares]
+        notes.append(f"Stages that stop by themselves would have been watched less: {listed(each, _MOST_NAMES)}.")
+    recurring = tuple(_recurring(kind, history, names) for kind in preprocessed.recurrences)
+    notes += [
+        f"An event in {listed(event.sensors)} came {event.count:,} times, about every {roughly(event.every * period)}. "
+        f"It is normal running, and while it takes its usual course, for {roughly(event.steps * period)}, no alarm."
+        for event in recurring[:_MOST_NAMES]
+    ]
     notes += _mode_notes(history, mode_summaries, fits)
     if len(modes.centres):
         apart = np.ptp(modes.centres, axis=0) / history.moments[1][: modes.centres.shape[1]]
@@ -85,7 +98,17 @@ def summarise(
         modes=mode_summaries,
         shifts=shifts,
         watched_share=watched_share,
+        recurring=recurring,
     )
+
+
+def _percent(share: float) -> str:
+    return f"{math.floor(1000 * share) / 10:g}%"
+
+
+def _recurring(kind: Recurrence, history: History, names: list[str]) -> RecurringSummary:
+    every = int(np.median(np.diff(history.steps[kind.rows])))
+    return RecurringSummary(tuple(names[j] for j in kind.sensors), len(kind.rows), every, kind.low.shape[1])
 
 
 def _watched_share(preprocessed: Preprocessed, fits: list[ModeFit]) -> float:
@@ -94,9 +117,9 @@ def _watched_share(preprocessed: Preprocessed, fits: list[ModeFit]) -> float:
     return judged * preprocessed.running_steps / (preprocessed.running_steps + preprocessed.stopped_steps)
 
 
-def _shift(history: History, shift: Shift, names: list[str]) -> ShiftSummary:
+def shift_summary(history: History, shift: Shift) -> ShiftSummary:
     start, end = map(format_instant, history.steps[[shift.start, shift.end - 1]] * history.layout.period_ms)
-    return ShiftSummary(start, end, names[shift.sensor], shift.size, shift.gradual)
+    return ShiftSummary(start, end, history.names[shift.sensor], shift.size, shift.gradual)
 
 
 def _shift_note(shift: ShiftSummary, history: History) -> str:
@@ -200,7 +223,7 @@ def _treatment(history: History, fit: ModeFit, j: int) -> Treatment:
     return "wandering" if fit.model.cascade.wander.rate[j] else "slow" if history.held[j] else "normal"
 
 
-def _periods(history: History, upsets: list[Upset], names: list[str]) -> tuple[UpsetSummary, ...]:
+def upset_summaries(history: History, upsets: list[Upset]) -> tuple[UpsetSummary, ...]:
     """Upsets that overlap make one period."""
     groups: list[list[Upset]] = []
     for upset in sorted(upsets):
@@ -211,7 +234,7 @@ def _periods(history: History, upsets: list[Upset], names: list[str]) -> tuple[U
     periods = []
     for group in groups:
         start, end = group[0].start, max(upset.end for upset in group)
-        worst = dict.fromkeys(names[upset.sensor] for upset in sorted(group, key=lambda upset: -upset.severity))
+        worst = dict.fromkeys(history.names[upset.sensor] for upset in sorted(group, key=lambda upset: -upset.severity))
         times = history.steps[[start, end - 1]] * history.layout.period_ms
         periods.append(UpsetSummary(format_instant(times[0]), format_instant(times[1]), end - start, tuple(worst)[:3]))
     return tuple(periods)

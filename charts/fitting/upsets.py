@@ -50,9 +50,9 @@ def find(residuals: Floats, sensor: int) -> list[Upset]:
     runs, _ = label(maximum_filter1d(out > _EDGE / _OUT, 2 * _PADDING + 1))
     upsets = []
     for run in np.unique(runs[out >= 1]):
-        start, end = np.searchsorted(np.maximum.accumulate(runs), run), len(runs) - (runs[::-1] == run).argmax()
-        start, end = _trimmed(clipped, int(start), int(end), wild)
-        upsets.append(Upset(int(rows[start]), int(rows[end - 1]) + 1, sensor, float(out[runs == run].max())))
+        own = np.flatnonzero(runs == run)
+        start, end = _trimmed(clipped, int(own[0]), int(own[-1]) + 1, wild)
+        upsets.append(Upset(int(rows[start]), int(rows[end - 1]) + 1, sensor, float(out[own].max())))
     return upsets if len(upsets) <= max(_MOST_REPEATS, len(rows) / _REPEAT_SPACING) else []
 
 

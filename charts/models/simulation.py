@@ -100,8 +100,8 @@ def stage_of(layout: Layout, fault: Fault) -> str:
 
 def _level(layout: Layout, name: str) -> tuple[float, float]:
     """A mean and a spread; those of `running_when`'s sensor keep the plant running."""
-    rule = layout.running_when
-    if rule is None or rule.sensor != name:
+    rule = next((when for when in layout.gauges if when.sensor == name), None)
+    if rule is None:
         return 100.0, 1.0
     low = rule.above if rule.above is not None else (rule.below or 0.0) - 200
     high = rule.below if rule.below is not None else low + 200

@@ -1,4 +1,4 @@
-"""Episodes that need no statistics: tags and stages that are stuck or silent, and states that are strange."""
+"""Episodes that need no statistics: tags and stages that are stuck or silent, strange states and missed events."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +8,11 @@ import msgspec
 from stagewatch.charts.core.alarms import Alarm, Fault, FaultyStage, FaultyVariable, Reason
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.states import state_name
+from stagewatch.charts.core.times import roughly
 from stagewatch.charts.core.wording import listed
 from stagewatch.charts.diagnosis.sentences import clock
 from stagewatch.charts.monitor.records import Records, cleared
+from stagewatch.charts.screening.recurrences import OVERDUE, TOO_OFTEN
 from stagewatch.charts.screening.screen import SILENT_SENSOR, SILENT_STAGE, STUCK_SENSOR, STUCK_STAGE
 from stagewatch.charts.screening.states import LONG_STATE, NEW_STATE
 
@@ -21,6 +23,8 @@ _MESSAGES = {
     SILENT_STAGE: "{stage} has sent no usable reading since {since}, and is not being watched; check its feed.",
     NEW_STATE: "{name} in {stage} has been {state} since {since}, a state that the history does not have.",
     LONG_STATE: "{name} in {stage} has been {state} since {since}, far longer than it ever was in the history.",
+    OVERDUE: "The event that recurs in {name} in {stage} has not come for {wait}, far longer than ever in the history.",
+    TOO_OFTEN: "The event that recurs in {name} in {stage} has come again after {wait}, far sooner than it used to.",
 }
 _INPUT = "The input {name} has {what} since {since}, so what depends on it is watched less closely; check it."
 _STRAIGHT = "{names} has only followed a straight line since {since}, as when a historian fills a gap; check the feed."
@@ -34,7 +38,7 @@ _NEW_MODE = "{name} has been {state} since {since}, a mode that the model lacks,
 class Condition(msgspec.Struct, frozen=True):
     """`subject` is a stage for a stage's `kind`, a column of the layout for a state's, and else one of the model.
 
-    code: the state's, or the slope of readings that are stuck on a line.
+    code: the state's, or the slope of readings that are stuck on a line, or the steps since a recurring event.
     """
 
     kind: int
@@ -47,17 +51,21 @@ class Condition(msgspec.Struct, frozen=True):
         return self.kind in (NEW_STATE, LONG_STATE)
 
     @property
+    def is_process(self) -> bool:
+        return self.is_state or self.kind in (OVERDUE, TOO_OFTEN)
+
+    @property
     def is_stuck(self) -> bool:
         return self.kind in (STUCK_SENSOR, STUCK_STAGE)
 
     @property
     def group(self) -> str:
         """Names its episode. All that froze at one step is one episode, and so is all that fell silent."""
-        return f"{self.kind}:{self.subject}:{self.onset}" if self.is_state else f"{self.fault}:{self.onset}"
+        return f"{self.kind}:{self.subject}:{self.onset}" if self.is_process else f"{self.fault}:{self.onset}"
 
     @property
     def fault(self) -> Fault:
-        return "process_shift" if self.is_state else "stuck" if self.is_stuck else "silent"
+        return "process_shift" if self.is_process else "stuck" if self.is_stuck else "silent"
 
 
 class ConditionState(msgspec.Struct):
@@ -150,6 +158,9 @@ class Conditions:
         elif self._is_input(first):
             template, words["what"] = _INPUT, "not changed" if first.is_stuck else "had no usable reading"
             fields["severity"] = "medium"
+        elif first.kind in (OVERDUE, TOO_OFTEN):
+            words["wait"] = roughly(first.code * layout.period_ms)
+            fields = {"category": "process", "severity": "medium"}
         elif first.is_state:
             words["state"] = state_name(first.code, layout.columns[first.subject].states)
             fields["severity"] = "medium"

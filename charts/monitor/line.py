@@ -26,7 +26,7 @@ from stagewatch.charts.monitor.records import Records, cleared
 from stagewatch.charts.monitor.results import CHANGING_MODE, IN_UNKNOWN_MODE, PAUSED, STOPPED, Result
 from stagewatch.charts.monitor.state import Header, read_state, restore, write_state
 from stagewatch.charts.monitor.trend.episodes import Trends
-from stagewatch.charts.screening.screen import SILENT_SENSOR, SILENT_STAGE, STUCK_SENSOR, Event
+from stagewatch.charts.screening.screen import SILENT_STAGE, STUCK_STAGE, Event
 from stagewatch.charts.screening.states import LONG_STATE, NEW_STATE
 from stagewatch.charts.screening.timeline import NEVER, Rows
 
@@ -115,6 +115,9 @@ class LineMonitor:
             whole = end - start == count
             self._advance(rows if whole else rows.between(start, end), out if whole else out.between(start, end))
 
+        if rows.idle.any():
+            for k in np.flatnonzero(np.diff(fitted.screen.bounds)):
+                out.stage_scores[:, k, rows.idle[:, fitted.screen.source[fitted.screen.bounds[k]]]] = np.nan
         kept = slice(None) if count == len(steps) else rows.given
         found, moved = None, np.zeros(len(self._model.layout.sensors))
         if out.evidence is not None:
@@ -273,7 +276,7 @@ class LineMonitor:
         names, sensors = [_LINE], range(condition.subject, condition.subject + 1)
         if condition.is_state:
             names.append(layout.columns[condition.subject].name)
-        elif condition.kind in (STUCK_SENSOR, SILENT_SENSOR):
+        elif condition.kind not in (STUCK_STAGE, SILENT_STAGE):
             names.append(layout.columns[self._fitted.screen.source[condition.subject]].name)
         else:
             sensors = range(bounds[condition.subject], bounds[condition.subject + 1])

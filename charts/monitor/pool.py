@@ -115,12 +115,11 @@ class _Bank:
         """Take a step of each line that follows on, but only where it stays in this `mode` and nothing happens."""
         line, scorer = self._preprocessor.line, Scorer(self._preprocessor.line, {}, mode)
         scorer.parts = copy = self._of(places, self._screening + scorer.scored_parts)
-        readings, stuck, events, modes = self._preprocessor.prepare(
-            copy, self._preprocessor.rows(copy, steps, values), {}
-        )
+        given = self._preprocessor.rows(copy, steps, values)
+        readings, stuck, events, modes = self._preprocessor.prepare(copy, given, {})
         scored = scorer.score(readings, np.full(line.screen.bounds[-1], NORMAL))
         quiet = readings.judged & ~stuck & ~(scored.statistics > line.limits[:, None]).any(axis=0)
-        quiet &= modes is None or modes == mode
+        quiet &= (modes is None or modes == mode) & ~given.idle.any(axis=1)
         quiet[[event[0] for event in events]] = False
         kept, due = slice(None) if quiet.all() else quiet, []
         for name, arrays in copy.items():

@@ -30,6 +30,7 @@ class Preprocessor(NamedTuple):
     def start(self) -> dict[str, Arrays]:
         line = self.line
         parts = {"timeline": self.timeline.start(), "angles": {"near": line.angles.start()}}
+        parts["recurrences"] = line.recurrences.start()
         return parts | {"screen": line.screen.start(), "states": line.states.start(), "modes": line.modes.start()}
 
     def rows(self, parts: dict[str, Arrays], steps: Ints, values: Floats) -> Rows:
@@ -47,6 +48,7 @@ class Preprocessor(NamedTuple):
         line.terms.apply(fresh)
         for sensor, until in paused.items():
             fresh[rows.steps < until, sensor] = np.nan
+        events = events + line.recurrences.apply(parts["recurrences"], rows.steps, fresh, rows.restarts)
         judged = rows.watched
         if line.modes.several and judged.any():
             modes, ages = line.modes.classify(parts["modes"], rows.values, fresh)

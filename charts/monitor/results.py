@@ -54,7 +54,7 @@ class Result(NamedTuple):
     signal: a chart is above its limit, an open fault still shows plainly, or a sensor is stuck.
     alarm: a process episode is open.
     statistics: (steps, charts). stage_scores: (steps, charts, stages). Both are NaN while the line is unwatched, and
-    so are the scores of a stage that the chart does not watch.
+    so are the scores of a stage that the chart does not watch, or that has stopped by itself.
     modes: (steps,), each step's place in the line model's `mode_names`, or -1; None where the plant has one mode.
     moved: (sensors,), how far each sensor is from its fitted level after these steps, in its unit.
     unwatched: (steps,), each step's place in `UNWATCHED`; None where all were watched.

@@ -9,6 +9,7 @@ from stagewatch.charts.core.compiled import kernel, line_of
 from stagewatch.charts.core.layout import Sensor
 
 FULL_TURN = 360.0
+_LONGEST_REBOOT = 10  # steps; a total that stays where it fell for longer has a rate of 0
 _STEADY = 0.5  # the mean resultant length above which an angle keeps to one side of the circle
 
 
@@ -22,19 +23,29 @@ def drop_bad_values(values: Floats, column: int, sensor: Sensor) -> None:
 
 
 @kernel
-def counter_rates(steps: Ints, values: Floats, columns: Ints, totals: Floats) -> None:
+def counter_rates(steps: Ints, values: Floats, columns: Ints, totals: Floats, fallen: Floats) -> None:
     """In place, each counter's rise for a step. `totals` is (lines, counters, 2): the latest, and its step.
 
-    A fall is a reset or a rollover, and gives no rate.
+    A fall is a reset or a rollover, and gives no rate. But a meter that reboots reads 0 for a while, and then goes on
+    from where it was. So `fallen` keeps the total before a fall, and its step, until the counter moves again.
     """
     for t in range(len(values)):
-        last = totals[line_of(t, len(totals))]
+        last, before = totals[line_of(t, len(totals))], fallen[line_of(t, len(totals))]
         for i, j in enumerate(columns):
             total = values[t, j]
-            if np.isfinite(total):
-                rise = total - last[i, 0]
-                values[t, j] = rise / (steps[t] - last[i, 1]) if rise >= 0 else np.nan
-                last[i, 0], last[i, 1] = total, steps[t]
+            if not np.isfinite(total):
+                continue
+            rise, since = total - last[i, 0], last[i, 1]
+            if rise < 0 and np.isnan(before[i, 0]):
+                before[i, 0], before[i, 1] = last[i, 0], since
+            elif rise > 0:
+                if total >= before[i, 0]:
+                    rise, since = total - before[i, 0], before[i, 1]
+                before[i, 0], before[i, 1] = np.nan, np.nan
+            elif steps[t] - before[i, 1] <= _LONGEST_REBOOT:
+                rise = np.nan
+            values[t, j] = rise / (steps[t] - since) if rise >= 0 else np.nan
+            last[i, 0], last[i, 1] = total, steps[t]
 
 
 class Angles(NamedTuple):
@@ -80,17 +91,23 @@ class InputTerms(NamedTuple):
     """The model's last columns are functions of an input, which keeps a curved response linear in the sensors.
 
     Where `exact`, a term is 1 while its input equals `knots`, and else 0. Otherwise it is the excess over the knot.
+    mix: (terms, the inputs and their terms). Where a row is not all 0, the excess is that of this sum of them.
     """
 
     knots: Floats
     exact: Ints
+    mix: Floats
 
     @classmethod
     def none(cls) -> "InputTerms":
-        return cls(np.zeros(0), np.zeros(0, np.int64))
+        return cls(np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 0)))
 
     def apply(self, fresh: Floats) -> None:
         """In place, on (steps, the model's columns)."""
         if len(self.knots):
-            excess = fresh[:, -len(self.knots) :] - self.knots
-            fresh[:, -len(self.knots) :] = np.where(self.exact, 1 - np.sign(np.abs(excess)), np.maximum(excess, 0))
+            terms, inputs = fresh[:, -len(self.knots) :], fresh[:, fresh.shape[1] - self.mix.shape[1] :]
+            excess = terms - self.knots
+            terms[:] = np.where(self.exact, 1 - np.sign(np.abs(excess)), np.maximum(excess, 0))
+            for i in np.flatnonzero(self.mix.any(axis=1)):
+                total = sum(self.mix[i, j] * inputs[:, j] for j in np.flatnonzero(self.mix[i]))
+                terms[:, i] = np.maximum(total - self.knots[i], 0)

@@ -56,7 +56,8 @@ class Screen(NamedTuple):
         }
 
     def apply(self, state: Arrays, rows: Rows, max_silence: int) -> "Screened":
-        return Screened(*_screen(rows.steps, rows.values, rows.watched, self, _ScreenState(**state), max_silence))
+        idle = np.ascontiguousarray(rows.idle[:, self.source]) if rows.idle.shape[1] else rows.idle
+        return Screened(*_screen(rows.steps, rows.values, rows.watched, idle, self, _ScreenState(**state), max_silence))
 
     def give_up_on(self, state: Arrays, stages: list[int], max_silence: int) -> dict[int, int]:
         """Mark silent those of `stages` that should have spoken within `max_silence`, and give each one's onset."""
@@ -96,7 +97,7 @@ class Screened(NamedTuple):
 
 @kernel
 def _screen(
-    steps: Ints, values: Floats, watched: Flags, screen: Screen, of: _ScreenState, max_silence: int
+    steps: Ints, values: Floats, watched: Flags, idle: Flags, screen: Screen, of: _ScreenState, max_silence: int
 ) -> tuple[Floats, Flags, list[Event]]:
     source, straight, columns, each = screen.source, screen.straight, len(screen.source), len(steps) // len(of.last)
     fresh, stuck = np.empty((len(steps), columns)), np.zeros(len(steps), np.bool_)
@@ -111,6 +112,9 @@ def _screen(
             step, ordinary = steps[t], True
             for j in range(columns):
                 fresh[t, j] = values[t, np.uint64(source[j])]
+            for j in range(idle.shape[1]):
+                if idle[t, j]:
+                    fresh[t, j], state.repeats[j], changed[j] = np.nan, 0, step
             for j in range(columns):
                 change = fresh[t, j] - last[j]
                 ordinary &= (0 < abs(change) < np.inf) & (abs(change - slope[j]) > straight[j])
@@ -122,7 +126,7 @@ def _screen(
                 fresh[t], heard[:], calm = np.nan, step, False
                 state.repeats[:], changed[:] = 0, step
             else:
-                _listen(t, step, fresh[t], screen, state, max_silence, events)
+                _listen(t, step, fresh[t], idle[t], screen, state, max_silence, events)
                 _drop_repeats(step, fresh[t], screen, state)
                 stuck[t] = _check_stuck(t, step, screen, state, events)
                 calm = ordinary and not stuck[t]
@@ -229,11 +233,18 @@ def _allow_longer(step: int, j: int, screen: Screen, state: _ScreenState) -> Non
 
 @inner
 def _listen(
-    t: int, step: int, row: Floats, screen: Screen, state: _ScreenState, max_silence: int, events: list[Event]
+    t: int,
+    step: int,
+    row: Floats,
+    idle: Flags,
+    screen: Screen,
+    state: _ScreenState,
+    max_silence: int,
+    events: list[Event],
 ) -> None:
     """Note who was heard at this step. A sensor is silent by itself only while its stage is not.
 
-    Likewise an input, while some stage is not.
+    Likewise an input, while some stage is not. Nothing is expected of a stage that is `idle`.
     """
     longest_gap, bounds, heard = screen.longest_gap, screen.bounds, state.heard
     if heard[0] == NEVER:
@@ -241,6 +252,9 @@ def _listen(
     any_speaks, all_were_silent = False, True
     for k in range(len(bounds)):
         start, end, speaks, was_silent = bounds[k], len(row), any_speaks, all_were_silent
+        if k + 1 < len(bounds) and len(idle) and start < bounds[k + 1] and idle[start]:
+            heard[start : bounds[k + 1]], heard[len(row) + k] = step, step
+            continue
         if k + 1 < len(bounds):
             end, speaks, allowed = bounds[k + 1], False, ALWAYS
             for j in range(start, end):

@@ -46,7 +46,8 @@ class KnownStates(NamedTuple):
         """Each one's subject is a column of the layout, and its value the state's code."""
         if not len(self.columns):
             return []
-        return _events(rows.steps, rows.values, rows.watched, self, state["code"], state["spell"])
+        watched = np.column_stack([rows.watched & rows.running(column) for column in self.columns])
+        return _events(rows.steps, rows.values, watched, self, state["code"], state["spell"])
 
 
 _ONSET, _LENGTH, _ALLOWED = range(3)  # of a spell; one that is allowed under 0 steps has been reported
@@ -60,8 +61,8 @@ def _events(
     for t in range(len(steps)):
         code, spell = codes[line_of(t, len(codes))], spells[line_of(t, len(codes))]
         for tag, column in enumerate(known.columns):
-            value = values[t, column] if watched[t] else np.nan
-            if (np.isfinite(value) or not watched[t]) and value != code[tag]:
+            value = values[t, column] if watched[t, tag] else np.nan
+            if (np.isfinite(value) or not watched[t, tag]) and value != code[tag]:
                 if spell[tag, _ALLOWED] < 0:
                     events.append((t, steps[t], NEW_STATE, column, NEVER, code[tag]))
                 code[tag], spell[tag, _ONSET], spell[tag, _LENGTH], spell[tag, _ALLOWED] = value, steps[t], 0, 0

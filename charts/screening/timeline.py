@@ -1,4 +1,4 @@
-"""Closed steps as the models need them: bad values dropped, short gaps filled, holds applied, stops marked."""
+"""Closed steps as the models need them: bad values dropped, short gaps filled, formulas worked out, stops marked."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
 from stagewatch.charts.core.compiled import kernel, line_of
+from stagewatch.charts.core.formulas import formula
 from stagewatch.charts.core.layout import Layout, RunningWhen
 from stagewatch.charts.core.states import state_code
 from stagewatch.charts.screening.kinds import counter_rates, drop_bad_values
@@ -19,6 +20,7 @@ class Rows(NamedTuple):
     """steps, values: as in `Steps`. given: rows that are real steps, not the filling of a gap.
 
     watched: the plant runs and has settled. restarts: nothing is known of the steps just before.
+    idle: (rows, columns), whether the column's stage has stopped by itself. It has no columns where none can.
     """
 
     steps: Ints
@@ -26,6 +28,10 @@ class Rows(NamedTuple):
     given: Flags
     watched: Flags
     restarts: Flags
+    idle: Flags
+
+    def running(self, column: int) -> Flags:
+        return ~self.idle[:, column] if self.idle.shape[1] else np.ones(len(self.steps), bool)
 
     def between(self, start: int, end: int) -> "Rows":
         return Rows._make(part[start:end] for part in self)
@@ -40,14 +46,27 @@ class Timeline:
         self._held = np.flatnonzero([column.on_change for column in layout.columns])
         self._counters = np.flatnonzero([column.kind == "counter" for column in layout.columns])
         self._checked = {j: tag for j, tag in enumerate(layout.columns) if tag.range or tag.missing_values}
+        self._formulas = {
+            self._names.index(tag.name): (tag, [self._names.index(name) for name in tag.operands])
+            for tag in (*layout.inputs, *layout.sensors)
+            if tag.formula
+        }
+        mode = layout.mode and layout.mode.name
+        self._stages = {
+            f"stage{k}": (when, [self._names.index(tag.name) for tag in stage.sensors if tag.name != mode])
+            for k, stage in enumerate(layout.stages)
+            if (when := stage.running_when)
+        }
+        self._all_may_stop = len(self._stages) == len(layout.stages)
         self.longest_fill = _LONGEST_HELD_GAP if len(self._held) else _LONGEST_FILLED_GAP
 
     def start(self) -> Arrays:
         # `clock` holds the last step, the step from which the plant is watched, and whether the last step was.
         return {
-            "clock": np.array([[NEVER, NEVER, 1]]),
+            **{name: np.array([[NEVER, NEVER, 1]]) for name in ("clock", *self._stages)},
             "held": np.full((1, len(self._held)), np.nan),
             "counters": np.full((1, len(self._counters), 2), np.nan),
+            "fallen": np.full((1, len(self._counters), 2), np.nan),
         }
 
     def rows(self, state: Arrays, steps: Ints, values: Floats) -> Rows:
@@ -55,10 +74,10 @@ class Timeline:
         clock = state["clock"]
         given, restarts = np.ones(len(steps), bool), np.zeros(len(steps), bool)
         if not len(steps):
-            return Rows(steps, values, given, given, restarts)
+            return Rows(steps, values, given, given, restarts, self._none_idle(0))
         if len(clock) == 1 and steps[-1] - clock[0, 0] != len(steps):
             steps, values, given, restarts = self._fill(int(clock[0, 0]), steps, values)
-        if self._checked or len(self._held) or len(self._counters):
+        if self._checked or len(self._held) or len(self._counters) or self._formulas:
             values = values.copy()
         for column, tag in self._checked.items():
             drop_bad_values(values, column, tag)
@@ -66,12 +85,23 @@ class Timeline:
             _hold(values, self._held, state["held"])
             given = given | np.isfinite(values[:, self._held]).any(axis=1)
         if len(self._counters):
-            counter_rates(steps, values, self._counters, state["counters"])
-        watched = np.ones(len(steps), bool)
-        if when := self._running_when:
-            _mark_stops(steps, self._running(when, values), when.settle_steps, clock, watched, restarts)
+            counter_rates(steps, values, self._counters, state["counters"], state["fallen"])
+        for column, (tag, operands) in self._formulas.items():
+            values[:, column] = formula(tag.formula).evaluate(values.T[operands])
+            drop_bad_values(values, column, tag)
+        watched, idle, when = np.ones(len(steps), bool), self._none_idle(len(steps)), self._running_when
+        any_runs = np.zeros(len(steps), bool) if self._all_may_stop else watched.copy()
+        for name, (own, columns) in self._stages.items():
+            _mark_stops(steps, self._running(own, values), own.settle_steps, state[name], watched, restarts.copy())
+            idle[:, columns], any_runs = ~watched[:, None], any_runs | watched
+        if when or self._stages:
+            running = np.where(any_runs, self._running(when, values) if when else 1.0, 0.0)
+            _mark_stops(steps, running, when.settle_steps if when else 0, clock, watched, restarts)
         clock[:, 0] = steps[-len(clock) :]
-        return Rows(steps, values, given, watched, restarts)
+        return Rows(steps, values, given, watched, restarts, idle)
+
+    def _none_idle(self, rows: int) -> Flags:
+        return np.zeros((rows, len(self._names) if self._stages else 0), bool)
 
     def _running(self, when: RunningWhen, values: Floats) -> Floats:
         """1 or 0 for each row, or NaN where the gauge is missing."""

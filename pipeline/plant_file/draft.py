@@ -48,7 +48,7 @@ stages:
 # The tag that names the grade or recipe, if the plant has several. Without it, `fit` looks for modes by itself.
 # mode: {mode}
 
-# Leave out stops, and the time that a start takes to settle.
+# Leave out stops, and the time that a start takes to settle. A stage that stops by itself can have its own.
 {running_when}
 
 {archive}
@@ -178,7 +178,7 @@ def _stages(stages: list[DraftStage], sensors: list[Sensor], period_ms: int) -> 
         if stage.delay:
             yield f"    delay: {stage.delay}"
         if stage.stops:
-            yield f"    # {_running_when(stage.stops, sensors, period_ms)}"
+            yield f"    {_running_when(stage.stops, sensors, period_ms)}"
         yield "    sensors:"
         yield from (f"      - {sensor_entry(sensor)}" for sensor in stage.sensors)
 

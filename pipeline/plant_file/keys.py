@@ -36,6 +36,7 @@ class SensorKeys(Struct, frozen=True):
     operating_limits: Annotated[
         tuple[float | None, ...], Meta(description="[low, high], where it must not go; either may be null.")
     ] = (None, None)
+    formula: Annotated[str, Meta(description="Works it out from other tags, as in POWER / FLOW.")] = ""
 
 
 class SourceKeys(Struct, frozen=True, kw_only=True):
@@ -47,6 +48,16 @@ class SourceKeys(Struct, frozen=True, kw_only=True):
     on_change: Annotated[bool, Meta(description="The default of `on_change` for these sensors.")] = False
 
 
+class RunningWhenKeys(Struct, frozen=True):
+    """It is watched while `sensor` is within these bounds or `states`, from `settle` after a start."""
+
+    sensor: Name
+    above: float | None = None
+    below: float | None = None
+    states: tuple[Name, ...] = ()
+    settle: Duration = Duration(0)
+
+
 class StageKeys(SourceKeys, frozen=True):
     """A stage of the plant."""
 
@@ -56,16 +67,7 @@ class StageKeys(SourceKeys, frozen=True):
     ] = None
     delay: Annotated[Duration, Meta(description="The transport time from upstream.")] = Duration(0)
     charts: Annotated[tuple[Chart, ...], Meta(description="Further charts, for this stage alone.")] = ()
-
-
-class RunningWhenKeys(Struct, frozen=True):
-    """The plant is watched while `sensor` is within these bounds or `states`, from `settle` after a start."""
-
-    sensor: Name
-    above: float | None = None
-    below: float | None = None
-    states: tuple[Name, ...] = ()
-    settle: Duration = Duration(0)
+    running_when: RunningWhenKeys | None = None
 
 
 class ExcludeKeys(Struct, frozen=True):

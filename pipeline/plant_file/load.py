@@ -15,7 +15,7 @@ from stagewatch.charts.core.layout import ChartChoice, Exclusion, FitSettings, L
 from stagewatch.charts.core.times import Duration, nearest_step, period_bound
 from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
-from stagewatch.pipeline.plant_file.keys import DEFAULT_CHARTS, PlantKeys, SensorKeys, SourceKeys
+from stagewatch.pipeline.plant_file.keys import DEFAULT_CHARTS, PlantKeys, RunningWhenKeys, SensorKeys, SourceKeys
 from stagewatch.pipeline.plant_file.servers import MqttSettings, OpcUaSettings
 from stagewatch.transforms.archives.settings import ArchiveSettings
 from stagewatch.transforms.core.settings import Alignment, KafkaSettings
@@ -74,13 +74,14 @@ class _Builder:
     def __init__(self, document: Document, keys: PlantKeys) -> None:
         self.path, self.error, self.keys = document.path, document.error_at, keys
         self.owners: dict[str, str] = {}
+        self.formulas: dict[_Keys, Sensor] = {}
 
     def plant(self) -> Plant:
         keys = self.keys
         self._check_durations()
-        layout = Layout(
-            keys.plant, int(keys.period), self._stages(), self._inputs(), self._running_when(), self._mode()
-        )
+        parts = self._stages(), self._inputs(), self._running_when(keys.running_when, ()), self._mode()
+        self._check_formulas()
+        layout = Layout(keys.plant, int(keys.period), *parts)
         feeds, exclusions = self._feeds(), self._exclusions()
         charts = self._charts()  # last, since it imports the charts' compiled code
         settings = FitSettings(
@@ -120,8 +121,10 @@ class _Builder:
             ("accept_after",): (keys.accept_after, keys.period),
             ("alignment", "max_silence"): (keys.alignment.max_silence, keys.period),
             ("alignment", "allowed_lateness"): (keys.alignment.allowed_lateness, 0),
-            ("running_when", "settle"): (keys.running_when.settle if keys.running_when else None, 0),
         }
+        gauges: dict[_Keys, RunningWhenKeys | None] = {(): keys.running_when}
+        gauges |= {("stages", index): stage.running_when for index, stage in enumerate(keys.stages)}
+        waits |= {(*place, "running_when", "settle"): (when.settle, 0) for place, when in gauges.items() if when}
         for place, (wait, least) in waits.items():
             if wait is not None and not least <= wait <= _LONGEST_WAIT:
                 span = f"from {Duration(least)} to {_LONGEST_WAIT}"
@@ -146,7 +149,10 @@ class _Builder:
             if delay > MAX_DELAY_STEPS:
                 raise self.error((*place, "delay"), f"delay is longer than {MAX_DELAY_STEPS:,} periods, the limit")
             sensors = self._sensors(stage, place, f"stage {stage.name!r}")
-            stages[stage.name] = Stage(stage.name, sensors, tuple(dict.fromkeys(after)), delay)
+            if all(sensor.formula for sensor in sensors):
+                raise self.error((*place, "sensors"), "a stage needs a sensor that is read; list one of the formula's")
+            when = self._running_when(stage.running_when, place)
+            stages[stage.name] = Stage(stage.name, sensors, tuple(dict.fromkeys(after)), delay, when)
         self._refuse_cycle(stages)
         return tuple(stages.values())
 
@@ -179,8 +185,27 @@ class _Builder:
             self.owners[keys.name] = owner
             if len(self.owners) > MAX_SENSORS:
                 raise self.error(here, f"more than {MAX_SENSORS:,} sensors, the limit for one plant")
-            sensors.append(self._sensor(keys, here, source.on_change))
+            sensors.append(self._sensor(keys, here, source.on_change and not keys.formula))
+            if keys.formula:
+                self.formulas[(*here, "formula")] = sensors[-1]
         return tuple(sensors)
+
+    def _check_formulas(self) -> None:
+        later = {sensor.name for sensor in self.formulas.values()}
+        for place, sensor in sorted(self.formulas.items(), key=lambda entry: entry[0][0] != "inputs"):
+            try:
+                operands = sensor.operands
+            except InputError as error:
+                raise self.error(place, str(error)) from None
+            if sensor.kind != "reading" or sensor.on_change:
+                raise self.error(place, "a formula gives a plain reading; give `kind` or `on_change` to its tags")
+            if unknown_yet := later.intersection(operands):
+                raise self.error(place, f"{min(unknown_yet)!r} is not worked out yet; list it above, or as an input")
+            later.remove(sensor.name)
+            bare = re.sub(r"'[^']*'|\"[^\"]*\"", "", sensor.formula)
+            for name in self.owners:
+                if name in bare and re.search(r"[^\w.]", name):
+                    raise self.error(place, f"write the tag as {name!r}, in quotes, or its name is read as arithmetic")
 
     def _sensor(self, keys: SensorKeys, place: _Keys, on_change: bool) -> Sensor:
         if keys.range is not None and not (len(keys.range) == 2 and keys.range[0] < keys.range[1]):
@@ -202,22 +227,25 @@ class _Builder:
             min_shift=keys.min_shift,
             states=keys.states,
             operating_limits=(low, high),
+            formula=keys.formula,
         )
 
     def _mode(self) -> Sensor | None:
         if self.keys.mode is None:
             return None
         keys = SensorKeys(self.keys.mode) if isinstance(self.keys.mode, str) else self.keys.mode
+        if keys.formula:
+            raise self.error(("mode", "formula"), "the mode is a tag that is read, and cannot be a formula")
         return self._sensor(replace(keys, kind="state"), ("mode",), on_change=False)
 
-    def _running_when(self) -> RunningWhen | None:
-        keys = self.keys.running_when
+    def _running_when(self, keys: RunningWhenKeys | None, owner: _Keys) -> RunningWhen | None:
+        place = (*owner, "running_when")
         if keys is None:
             return None
         if keys.above is None and keys.below is None and not keys.states:
-            raise self.error(("running_when",), "running_when needs above, below or both, or else states")
+            raise self.error(place, "running_when needs above, below or both, or else states")
         if keys.above is not None and keys.below is not None and keys.above >= keys.below:
-            raise self.error(("running_when", "below"), f"no reading is above {keys.above:g} and below {keys.below:g}")
+            raise self.error((*place, "below"), f"no reading is above {keys.above:g} and below {keys.below:g}")
         return RunningWhen(keys.sensor, keys.above, keys.below, -(-keys.settle // self.keys.period), keys.states)
 
     def _feeds(self) -> tuple[Feed, ...]:

@@ -27,6 +27,7 @@ def show_backtest(summary: Summary, kept: dict[str, list[TrackedEpisode]]) -> No
     if strays := sentences.stray_labels(summary):
         terminal.warn(strays)
     terminal.say(sentences.episodes_sentence(summary), "bold")
+    terminal.say(sentences.watched_sentence(summary))
     if any(line.watched_steps for line in summary.lines) and (unwatched := sentences.unwatched_sentence(summary)):
         terminal.say(unwatched, "yellow")
     if accepted := sentences.accepted_sentence(summary):

@@ -1,5 +1,7 @@
 """A summary in words, for the screen and the report alike."""
 
+from collections import Counter
+
 from stagewatch.charts.core.layout import DEFAULT_LINE
 from stagewatch.charts.core.times import Duration, roughly
 from stagewatch.charts.core.wording import counted, listed
@@ -84,6 +86,16 @@ def budget_sentence(summary: Summary) -> str:
         f"{counted(budget.unlabelled_episodes, 'false alarm')} in {span(budget.healthy_seconds)} outside the labels, "
         f"where {allows}: {budget_word(summary)}."
     )
+
+
+def watched_sentence(summary: Summary) -> str:
+    """The share of the steps that was watched, and that of the stages which stop by themselves, the least first."""
+    stages = Counter[str]()
+    for line in summary.lines:
+        stages.update(line.stage_steps)
+    own = [f"{name} {percent(steps / summary.steps)}" for name, steps in reversed(stages.most_common())]
+    share = sum(line.watched_steps for line in summary.lines) / summary.steps
+    return f"Watched {percent(share)} of the steps{f' ({listed(own)})' * bool(own)}."
 
 
 def unwatched_sentence(summary: Summary) -> str:

@@ -31,6 +31,7 @@ class _LineCounts:
     alarms: int = 0
     mode_steps: Counter[str] = field(default_factory=Counter)
     mode_alarms: Counter[str] = field(default_factory=Counter)
+    stage_steps: Counter[str] = field(default_factory=Counter)
     moved: Floats | None = None
 
 
@@ -95,6 +96,9 @@ class Summariser:
         counts.watched += int(np.count_nonzero(watched))
         counts.signals += int(np.count_nonzero(result.signal))
         counts.alarms += int(np.count_nonzero(result.alarm))
+        for k, stage in enumerate(self._model.layout.stages):
+            if stage.running_when:
+                counts.stage_steps[stage.name] += int(np.isfinite(result.stage_scores[:, :, k]).any(axis=1).sum())
         if result.moved is not None:
             counts.moved = result.moved
         if result.modes is not None:
@@ -120,6 +124,7 @@ class Summariser:
             limits=dict(zip(model.chart_names, map(float, model.limits), strict=True)),
             modes={name: ModeSteps(steps, counts.mode_alarms[name]) for name, steps in counts.mode_steps.items()},
             moved={sensor.name: float(f"{move:.4g}") for sensor, move in moves if abs(move) > 0},
+            stage_steps=dict(counts.stage_steps),
         )
 
 

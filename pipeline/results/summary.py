@@ -21,6 +21,7 @@ class LineSummary(msgspec.Struct):
     """One line. A step is watched if a chart scored it, which none does while the plant is stopped.
 
     moved: how far each sensor is from its fitted level at the end, in its unit.
+    stage_steps: the watched steps of each stage that has its own `running_when`.
     """
 
     line: str
@@ -36,6 +37,7 @@ class LineSummary(msgspec.Struct):
     trend_episodes: int = 0
     modes: dict[str, ModeSteps] = {}
     moved: dict[str, float] = {}
+    stage_steps: dict[str, int] = {}
 
 
 class Budget(msgspec.Struct):

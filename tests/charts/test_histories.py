@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from stagewatch.charts import Layout, PlantModel, Sensor, Stage
+from stagewatch.charts.screening.timeline import Timeline
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals, lagged, unit
 
@@ -78,3 +80,31 @@ def test_a_sensor_that_is_set_to_several_levels_or_comes_back_to_one_has_no_shif
     s, columns = pump()
     columns["heat"] += np.take(levels, s.t * len(levels) // len(s.t))
     assert fitted_line(columns, ["load"]).summary.shifts == ()
+
+
+def test_a_counter_that_blinks_to_zero_goes_on_from_its_total_and_a_reset_does_not():
+    totals = np.array([100, 102, 0, 106, 0, 0, 0, 114, 116, 1, 3, 5.0])
+    timeline = Timeline(Layout("meter", 1000, (Stage("meter", (Sensor("total", kind="counter"),)),)))
+    rates = timeline.rows(timeline.start(), np.arange(len(totals)), totals[:, None]).values[:, 0]
+    np.testing.assert_array_equal(np.nan_to_num(rates), [0, 2, 0, 2, 0, 0, 0, 2, 2, 0, 2, 2])
+
+
+@pytest.mark.parametrize("pick", [np.minimum, np.maximum])
+def test_the_lesser_or_the_greater_of_a_curve_and_a_limit_is_followed(pick):
+    s = Signals(9000)
+    wind = np.abs(8 + s.swing(0.95, 2.5))
+    limit = np.where(s.t % 450 < 60, s.random.choice([400, 800, 1200], 20)[s.t // 450], 2000 * (pick is np.minimum))
+    true = pick(2000 / (1 + np.exp(-0.8 * (wind - 8.5))), limit)
+    layout, values = unit({"power": true + s.noise(10), "wind": wind, "limit": limit}, ["wind", "limit"])
+    model = fitted(values[:7000], layout)
+    result = watch(values[7000:], model, evidence=True)
+    assert np.nanstd(result.evidence.expected[:, 0] - true[7000:]) < 10
+    restored = watch(values[7000:], PlantModel.from_bytes(model.to_bytes()), evidence=True)
+    np.testing.assert_array_equal(restored.evidence.expected, result.evidence.expected)
+
+
+def test_a_response_that_saturates_is_followed_to_within_its_noise():
+    s = Signals(6000)
+    demand = 50 + s.swing(0.9, 20)
+    line = fitted_line({"flow": np.minimum(demand, 57) + s.noise(0.1), "demand": demand}, ["demand"])
+    assert line.usual.levels.scale[0] < 0.13

@@ -51,6 +51,15 @@ def test_a_tag_that_explains_others_is_proposed_as_an_input_and_stays_watched(tm
     assert len(layout.sensors) == 5 and not layout.inputs
 
 
+def test_areas_that_stop_by_themselves_each_get_their_own_gauge(tmp_path):
+    s, columns = Signals(3000), {}
+    for area, stopped in (("U1", s.during(500, 100)), ("U2", s.during(2000, 150))):
+        columns |= {f"{area}/{tag}": np.where(stopped, 0, 50 + s.swing(0.5, 1)) for tag in ("flow", "amps", "head")}
+    layout = drafted(tmp_path, columns)[0]
+    assert layout.running_when is None
+    assert [stage.running_when.sensor[:2] for stage in layout.stages] == ["U1", "U2"]
+
+
 def aeration(s):
     air = (s.t % 24 < 12) * 1.0
     return {"air": air * (900 + s.noise(15)), "oxygen": 2 * lagged(air, 2), "ammonium": 4 - 3 * lagged(air, 2)}

@@ -38,3 +38,21 @@ def export(path, columns):
     lines = (",".join([format_instant(1_767_225_600_000 + 1000 * t), *map(str, row)]) for t, row in rows)
     path.write_text("\n".join([",".join(["time", *columns]), *lines]))
     return str(path)
+
+
+WORN_PLANT = """
+plant: pump
+period: 1s
+inputs: [LOAD]
+stages:
+  - {name: pump, sensors: [{name: AMPS, unit: A}, {name: VIBRATION, unit: mm/s}]}
+  - {name: cooler, sensors: [HEAT]}
+"""
+
+
+def worn_history():
+    """VIBRATION creeps up by 2 from step 1,000 to 2,440, and AMPS is upset at step 3,500."""
+    s = Signals(4000)
+    load, wear = 100 + s.swing(0.97, 10), s.during(1000, 1440) * (s.t - 1000) / 720
+    amps, heat = 40 + 0.3 * load + s.noise(0.3) + 4 * s.during(3500, 40), 50 + 0.1 * load + s.swing(0.5, 0.3)
+    return {"AMPS": amps, "VIBRATION": 2 + s.swing(0.5, 0.08) + wear, "HEAT": heat, "LOAD": load}

@@ -174,7 +174,7 @@ class _Reading:
         held = [set(table.columns.sensors) for table in self.tables]
         tagged = {self.sensors[position] for position in self.shared.tags.values() if position >= 0}
         present = tagged.union(*held)
-        absent = [name for name in self.sensors if name not in present]
+        absent = [tag.name for tag in self.archive.layout.columns if tag.name not in present and not tag.formula]
         if missing := [name for name in absent if name not in self.archive.optional]:
             others = list(self.shared.tags) or self.tables[0].source.names
             spare = [name for name in others if name not in present]

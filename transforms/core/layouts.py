@@ -30,7 +30,8 @@ def differences(fitted: Layout, given: Layout, in_tags: bool = True) -> Iterator
         for kind in ("counter", "angle", "state"):
             found[f"the tags of kind {kind}"] = [sensor.name for sensor in layout.columns if sensor.kind == kind]
         found["the mode's tag"] = layout.mode and layout.mode.name
-        return found | {"running_when": layout.running_when}
+        found["the formulas"] = [f"{tag.name} = {tag.formula}" for tag in layout.columns if tag.formula]
+        return found | {"running_when": (layout.running_when, *(stage.running_when for stage in layout.stages))}
 
     old, new = facts(fitted), facts(given)
     for what, value in old.items():

@@ -15,6 +15,7 @@ def optional_tags(model: "PlantModel") -> frozenset[str]:
         for sensor in line.summary.sensors
         if sensor.treatment in ("unwatched", "constant")
     )
-    when, mode = model.layout.running_when, model.layout.mode
-    needed = (when and when.sensor, mode and mode.name)
+    layout = model.layout
+    needed = {layout.mode and layout.mode.name, *(when.sensor for when in layout.gauges)}
+    needed.update(name for tag in layout.columns for name in tag.operands)
     return frozenset(name for name, lines in idle.items() if lines == len(model.lines) and name not in needed)

@@ -17,14 +17,14 @@ class Meaning:
     """
 
     def __init__(self, layout: Layout | None, sensor: Sensor, is_input: bool) -> None:
-        when, mode = (layout.running_when, layout.mode) if layout else (None, None)
-        is_gauge = when is not None and when.sensor == sensor.name
+        gauges, mode = (layout.gauges, layout.mode) if layout else ((), None)
+        gauges = tuple(when for when in gauges if when.sensor == sensor.name)
         is_mode = mode is not None and mode.name == sensor.name
-        self.states = sensor.states + (when.states if when and is_gauge else ())
+        self.states = sensor.states + tuple(word for when in gauges for word in when.states)
         self.states += mode.states if mode and is_mode else ()
         self._codes = set(map(state_code, self.states))
         self.is_state = sensor.kind == "state" or is_mode or bool(self.states)
-        self.takes_words = self.is_state or is_gauge or is_input
+        self.takes_words = self.is_state or bool(gauges) or is_input
 
     def reading(self, value: Any) -> float:
         """A number or BAD, or NaN for what was not sent."""

@@ -49,8 +49,9 @@ def write_archive(path: str | Path, layout: Layout, settings: ArchiveSettings, b
 
 def _table(block: Steps, layout: Layout, settings: ArchiveSettings, as_text: bool) -> pa.Table:
     cell = escaped if as_text else str
-    names = [sensor.name for sensor in layout.columns]
-    times, values = block.steps * layout.period_ms, block.values.round(_DECIMALS)
+    read = {column: tag for column, tag in enumerate(layout.columns) if not tag.formula}
+    names = [tag.name for tag in read.values()]
+    times, values = block.steps * layout.period_ms, block.values[:, list(read)].round(_DECIMALS)
     if settings.tag_column and settings.value_column:
         rows, tags = np.nonzero(~np.isnan(values))
         times = times[rows]
@@ -59,7 +60,7 @@ def _table(block: Steps, layout: Layout, settings: ArchiveSettings, as_text: boo
             settings.value_column: values[rows, tags],
         }
     else:
-        readings = {tag.name: _cells(tag, column, cell) for tag, column in zip(layout.columns, values.T, strict=True)}
+        readings = {tag.name: _cells(tag, column, cell) for tag, column in zip(read.values(), values.T, strict=True)}
     columns = _time_columns(times, layout.period_ms, settings, as_text)
     if settings.line_column or block.line != DEFAULT_LINE:
         columns[settings.line_column or "line"] = pa.repeat(cell(block.line), len(times))

@@ -62,4 +62,6 @@ def _parse(text: str, layout: Layout, steps: int) -> tuple[Fault, str | None]:
     check_fault(layout, steps, fault)
     if fault.kind != "silent" and any(is_state(layout, tag) for tag in layout.sensors if tag.name == fault.name):
         raise InputError(f"{fault.name} is a state, and only the faults of numbers are simulated")
+    if any(tag.formula for tag in layout.sensors if tag.name == fault.name):
+        raise InputError(f"{fault.name} is a formula; give the fault to one of the tags that it reads")
     return fault, form["line"]

@@ -17,8 +17,8 @@ _MODE_GAIN = 2.0  # a factor either way, at most
 
 def levels(layout: Layout) -> dict[str, tuple[float, float]]:
     """The mean and the noise's deviation of each tag that must stay within a range."""
-    gauge = layout.running_when.sensor if layout.running_when else None
-    ranges = {tag.name: tag.range for tag in layout.columns if tag.range and tag.name != gauge}
+    gauges = {when.sensor for when in layout.gauges}
+    ranges = {tag.name: tag.range for tag in layout.columns if tag.range and tag.name not in gauges}
     return {name: ((low + high) / 2, (high - low) / 200) for name, (low, high) in ranges.items()}
 
 
@@ -53,15 +53,14 @@ class TagShaper:
 
     def _states(self, tag: Sensor, rows: Ints) -> Floats:
         """Each state has its turn, but the plant never stops."""
-        when, mode = self._layout.running_when, self._layout.mode
-        running = when.states if when and when.sensor == tag.name else ()
+        mode = self._layout.mode
+        running = next((when.states for when in self._layout.gauges if when.sensor == tag.name), ())
         codes = np.array([state_code(word) for word in running or tag.states] or [1.0, 0.0])
         return codes[rows // (_MODE_STEPS if mode and mode.name == tag.name else _STATE_STEPS) % len(codes)]
 
     def _in_modes(self, sensor: Sensor, readings: Floats, modes: Floats) -> Floats:
         """A mode's level and gain follow from its name and the sensor's, as the plant's coefficients do."""
-        when = self._layout.running_when
-        if when and when.sensor == sensor.name:
+        if any(when.sensor == sensor.name for when in self._layout.gauges):
             return readings
         mean, deviation = self._levels.get(sensor.name, _USUAL_LEVEL)
         for code in np.unique(modes):

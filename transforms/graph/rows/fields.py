@@ -53,6 +53,7 @@ class RowReader:
         if names.tag:
             wanted += [(names.tag, _NAMES, "a tag"), (names.value, _VALUES, "a number")]
         else:
+            optional = {*optional, *(tag.name for tag in layout.columns if tag.formula)}
             wanted += [(name, _VALUES, "a number") for name in self._columns if name in types or name not in optional]
         if missing := [name for name, _, _ in wanted if name and name not in types]:
             near = "".join(f"; is it `{name}`?" for name in get_close_matches(missing[0], types, 1))

@@ -69,6 +69,8 @@ async def find_tags(client: Client, layout: Layout, settings: OpcUaSettings) -> 
             missing.append(f"the folder {settings.folder.replace('{line}', line)!r}: {error}")
             continue
         for column, sensor in enumerate(layout.columns):
+            if sensor.formula:
+                continue
             label = f"{sensor.name} of {line}" if settings.lines else sensor.name
             try:
                 place = await _place(
