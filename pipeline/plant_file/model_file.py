@@ -22,6 +22,14 @@ def load_model(path: str, plant: "Plant") -> PlantModel:
     return for_workers(model, path)
 
 
+def load_earlier_model(path: str, plant: "Plant") -> PlantModel:
+    """The same for a model of this plant that may have other tags."""
+    model = read_model(path)
+    if (model.layout.plant, model.layout.period_ms) != (plant.layout.plant, plant.layout.period_ms):
+        check_model(model, path, plant)
+    return for_workers(model, path)
+
+
 def check_model(model: PlantModel, name: str, plant: "Plant") -> None:
     """Refuse a model that was fitted for other stages or sensors, and warn of lesser changes."""
     if difference := next(differences(model.layout, plant.layout), None):

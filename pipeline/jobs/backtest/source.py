@@ -17,7 +17,9 @@ UNKNOWN_LINE = "on a line that the model does not know"
 class BacktestSource:
     """The steps to monitor. Bad input ends them and is kept in `refusal`, as a runner would log it and try again."""
 
-    def __init__(self, archive: Archive, model: PlantModel) -> None:
+    def __init__(self, archive: Archive, model: PlantModel, optional: frozenset[str] | None = None) -> None:
+        """`optional` are the tags that the archive may lack, by default those that the model can do without."""
+        archive.optional = optional_tags(model) if optional is None else optional
         self.steps = 0
         self.refusal: str | None = None
         self._archive, self._model = archive, model
@@ -35,7 +37,6 @@ def _known_steps(archive: Archive, model: PlantModel, progress: Callable[[float]
     """The archive's blocks. Those of unknown lines go into its tally, and an archive with no others is refused."""
     unknown: Counter[str] = Counter()
     used = False
-    archive.optional = optional_tags(model)
     for block in archive.blocks(progress):
         if not model.serves(block.line):
             unknown[block.line] += len(block.steps)

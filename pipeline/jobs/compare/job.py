@@ -1,6 +1,6 @@
 """The job behind `compare`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from stagewatch.charts.core.arrays import Steps
@@ -13,6 +13,7 @@ from stagewatch.charts.monitor.results import Result
 from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.jobs.backtest.source import BacktestSource
 from stagewatch.pipeline.jobs.compare.probes import Probes
+from stagewatch.pipeline.jobs.compare.standing import Standing, learned_as_normal
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results import sentences
@@ -20,6 +21,7 @@ from stagewatch.pipeline.results.summariser import Summariser
 from stagewatch.pipeline.results.summary import Summary
 from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import Tally
+from stagewatch.transforms.core.optional import optional_tags
 from stagewatch.transforms.embedded.runner import run_embedded
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 
@@ -34,6 +36,7 @@ class ModelRecord(NamedTuple):
     summary: Summary
     probes: int
     probes_found: int
+    standing: Standing
 
     @property
     def found(self) -> int:
@@ -41,15 +44,24 @@ class ModelRecord(NamedTuple):
 
 
 def run_compare(
-    plant: Plant, data: Sequence[str], old: PlantModel, new: PlantModel, labels: Sequence[Label] | None = None
+    plant: Plant,
+    data: Sequence[str],
+    old: PlantModel,
+    new: PlantModel,
+    labels: Sequence[Label] | None = None,
+    accepted: Collection[tuple[str | None, str]] = (),
 ) -> bool:
-    """Print how both models did. Returns whether the new one is at least as good."""
+    """Print how both models did. Returns whether the new one is at least as good.
+
+    `accepted` has the line, or None for all, and the sensor of each change that may become normal.
+    """
     if DEFAULT_LINE not in new.lines and (lost := [line for line in old.lines if not new.serves(line)]):
         which = "serves only the lines " + listed(list(new.lines)) if DEFAULT_LINE in lost else f"lacks {listed(lost)}"
         terminal.say(f"The new model is worse: it {which}.", "bold")
         return False
     before, after = (_try(plant, data, model, old, new, labels) for model in (old, new))
-    if not before.probes_found + after.probes_found + before.found + after.found:
+    learned = learned_as_normal(before.standing, after.standing, accepted)
+    if not (learned or before.probes_found + after.probes_found + before.found + after.found):
         raise InputError(
             f"{listed(data)}: neither model found a labelled fault or a test fault, so the data cannot tell them "
             "apart; give a longer archive, in which the plant is running"
@@ -58,7 +70,14 @@ def run_compare(
     _warn_of_overlap(after.summary, new)
     if strays := sentences.stray_labels(after.summary):
         terminal.warn(strays)
+    for change in learned:
+        terminal.say(change.sentence, "yellow")
     reasons = shortfalls(before, after)
+    if learned:
+        terminal.say("If such a change was meant, accept its episode, or give --accepted SENSOR.")
+        names = list(dict.fromkeys(change.variable.name for change in learned))
+        reasons.insert(0, f"has learned a change in {listed(names)} as normal")
+    _say_changed_tags(old, new)
     verdict = f"worse: it {', and '.join(reasons)}" if reasons else "at least as good"
     terminal.say(f"The new model is {verdict}.", "bold")
     return not reasons
@@ -88,8 +107,8 @@ def _try(
     """Only the lines that the old model serves are compared."""
 
     def replay(change: Callable[[Steps], Steps], sink: Callable[[str, Result], object]) -> Tally:
-        archive = Archive(data, plant.layout, plant.archive)
-        source = BacktestSource(archive, old)
+        archive = Archive(data, model.layout, plant.archive)
+        source = BacktestSource(archive, old, spare)
         with terminal.progress(f"Trying model {model.id}") as progress:
             blocks = map(change, source.blocks(progress))
             run_embedded(blocks, MonitorPlant(model, plant.alignment), scores=lambda scores: sink(*scores))
@@ -97,10 +116,23 @@ def _try(
             raise InputError(source.refusal)
         return archive.tally
 
-    summariser, probes = Summariser(model, labels), Probes((old, new))
-    tally = replay(lambda block: block, summariser.add)
+    def note(line: str, result: Result) -> None:
+        summariser.add(line, result)
+        standing.add(line, result)
+
+    # A tag that the plant file no longer has may have left the archives too.
+    spare = optional_tags(model) | ({tag.name for tag in model.layout.columns} - {t.name for t in plant.layout.columns})
+    summariser, probes, standing = Summariser(model, labels), Probes((old, new), model), Standing(model)
+    tally = replay(lambda block: block, note)
     replay(probes.add_to, probes.check)
-    return ModelRecord(summariser.summary(tally), probes.placed, probes.found)
+    return ModelRecord(summariser.summary(tally), probes.placed, probes.found, standing)
+
+
+def _say_changed_tags(old: PlantModel, new: PlantModel) -> None:
+    before, after = ([sensor.name for sensor in model.layout.sensors] for model in (old, new))
+    for which, own, others in (("old", before, after), ("new", after, before)):
+        if only := [name for name in own if name not in others]:
+            terminal.say(f"Only the {which} model watches {listed(only)}. The test faults are on sensors of both.")
 
 
 def _show(old: ModelRecord, new: ModelRecord) -> None:

@@ -16,12 +16,15 @@ _SIZE = 5.0  # standard deviations of the noise: plain to a sound model, and los
 
 
 class Probes:
-    """Adds the biases to one pass over the data, and counts those found. Every pass gets the same ones."""
+    """Adds the biases to one pass over the data, and counts those found. Every pass gets the same ones.
 
-    def __init__(self, models: Sequence[PlantModel]) -> None:
+    The data has the columns of the model that is `tried`, and the biases go to sensors that all the `models` watch.
+    """
+
+    def __init__(self, models: Sequence[PlantModel], tried: PlantModel) -> None:
         self.placed = 0
         self.found = 0
-        self._models, self._layout = models, models[0].layout
+        self._models, self._layout = models, tried.layout
         self._rows: Counter[str] = Counter()
         self._sizes: dict[str, list[tuple[int, float]]] = {}
         self._waiting: dict[str, list[tuple[int, str]]] = {}  # by line: each one's first step, and its sensor
@@ -58,10 +61,11 @@ class Probes:
     def _sizes_for(self, line: str) -> list[tuple[int, float]]:
         """By the keener model's noise, and never under the smallest move that the plant file cares about."""
         noises = [{s.name: s.noise for s in model.for_line(line).summary.sensors} for model in self._models]
-        sizes = []
-        for column, sensor in enumerate(self._layout.sensors):
-            known = [noise[sensor.name] for noise in noises if noise.get(sensor.name)]
-            if known and sensor.kind == "reading":
-                least = max(model.layout.sensors[column].min_shift or 0 for model in self._models)
-                sizes.append((column, max(_SIZE * min(known), 2 * least)))
+        tags = [{sensor.name: sensor for sensor in model.layout.sensors} for model in self._models]
+        columns, sizes = {sensor.name: j for j, sensor in enumerate(self._layout.sensors)}, []
+        for name in tags[0]:
+            known = [noise[name] for noise in noises if noise.get(name)]
+            if known and all(name in own and own[name].kind == "reading" and not own[name].formula for own in tags):
+                least = max(own[name].min_shift or 0 for own in tags)
+                sizes.append((columns[name], max(_SIZE * min(known), 2 * least)))
         return sizes
