@@ -14,14 +14,19 @@ def fit(
     labels: Annotated[
         str | None, Option(metavar="FILE", help="Known faults to leave out, as CSV: line,start,end,stage,description.")
     ] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar="TIME", help="Learn from this date or time on, in the archive's zone.")
+    ] = None,
+    end: Annotated[str | None, Option("--to", metavar="TIME", help="And up to this one, which is included.")] = None,
+    report: Annotated[str | None, Option(metavar="FILE", help="Write a page that shows what was learned.")] = None,
 ) -> None:
     """Learn normal running from history, and set the limits.
 
-    Upsets inside the history are found, left out and listed.
+    Upsets, repairs and spells of wear inside the history are found, kept out of what is normal, and listed.
 
     \b
     Example:
-      stagewatch fit plant.yaml january.csv february.csv --model plant.model
+      stagewatch fit plant.yaml january.csv february.csv --model plant.model --report fit.html
     """
     from stagewatch.pipeline.plant_file import load_plant
 
@@ -30,14 +35,14 @@ def fit(
     from stagewatch.pipeline.jobs.fit import run_fit
 
     if labels is None:
-        run_fit(plant, data, model)
+        run_fit(plant, data, model, start, end, report)
         return
 
     from stagewatch.pipeline.common.outputs import refuse_overwriting
     from stagewatch.pipeline.plant_file.labels import excluding, read_labels, warn_of_other_lines
     from stagewatch.transforms.graph.arguments import read_model
 
-    refuse_overwriting([model], [labels])
+    refuse_overwriting(filter(None, [model, report]), [labels])
     known_faults = read_labels(labels, plant)
-    run_fit(excluding(plant, known_faults), data, model)
+    run_fit(excluding(plant, known_faults), data, model, start, end, report)
     warn_of_other_lines(known_faults, read_model(model).lines)

@@ -1,6 +1,6 @@
 """Grades for an archive's sensors. Each is profiled by the code that `fit` uses."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Floats, Steps
+from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import Sensor
 from stagewatch.charts.core.states import is_status
 from stagewatch.charts.core.times import Duration, format_instant, roughly
 from stagewatch.charts.core.wording import listed, quoted
 from stagewatch.charts.fitting.history import FEWEST_STEPS
 from stagewatch.charts.fitting.sensors import FEWEST_CHANGES, copies, profile_of
+from stagewatch.charts.fitting.survey import survey
 from stagewatch.charts.screening.recognition import missing_codes, recognise_kind
 from stagewatch.charts.screening.timeline import Rows, Timeline
 from stagewatch.pipeline.plant_file import Plant
@@ -36,6 +38,9 @@ ADVICE = {
     "code": 'has a value that looks like a code for "no reading". List it in the sensor\'s `missing_values`.',
     "like a counter": "only rises, or starts over. Give it `kind: counter`, and its rate will be watched.",
     "like an angle": "leaps from one end of a full turn to the other. Give it `kind: angle`.",
+    "upsets": "was far from normal at times. `fit` leaves those periods out, and its --report shows them.",
+    "wear": "crept away for a long time, and came back. `fit` allows for that; if it was normal, use another period.",
+    "shifted": "stood at another level for a long time, as when it is replaced. `fit` learns its latest steady level.",
     "words": "holds words, which count as bad values. If they are its states, give it `kind: state`.",
 }
 # These are no findings: they say how a tag that the plant file describes will be watched.
@@ -113,15 +118,21 @@ def grade_archive(plant: Plant, paths: Sequence[str], progress: Callable[[float]
         )
         for index, column in enumerate(layout.columns)
     ]
-    notes, short = _extent_notes(plant, extent), []
+    notes, short, worked_out = _extent_notes(plant, extent), [], np.zeros(len(sensors))
     for line, blocks in kept.items():
-        values = _as_fitted(plant, line, blocks)
+        rows = _as_fitted(plant, line, blocks)
+        values = rows.values
+        worked_out += np.isfinite(values).sum(axis=0) / max(len(values), 1) / len(kept)
         if len(values) < FEWEST_STEPS and (room > 0 or blocks[-1].steps[-1] == extent.spans[line][1]):
             short.append(f"{line!r} has {len(values):,}" if len(kept) > 1 else f"it has {len(values):,}")
-        for index, finding in _findings(plant, values) if len(values) else ():
+        for index, finding in (*_findings(plant, rows), *_unusual(plant, blocks)) if len(values) else ():
             sensors[index].findings.setdefault(finding.grade, []).append(line)
             sensors[index].details.setdefault(finding.grade, finding.detail)
-    for sensor in sensors:
+    for sensor, column, share in zip(sensors, layout.columns, worked_out.tolist(), strict=True):
+        if "code" in sensor.findings:  # which is what upset it
+            sensor.findings.pop("upsets", None)
+            sensor.details.pop("upsets", None)
+        sensor.coverage = share if column.formula else sensor.coverage
         words = [reject.text or "" for reject in archive.tally.rejects if reject.column == sensor.name]
         words = [word for word in dict.fromkeys(words) if word[:1].isalpha() and not is_status(word)]
         if words and "no data" in sensor.findings:
@@ -141,8 +152,8 @@ def _refused(sensor: Sensor, readings: Floats) -> int:
     return int(np.count_nonzero((readings < low) | (readings > high) | np.isin(readings, sensor.missing_values)))
 
 
-def _as_fitted(plant: Plant, line: str, blocks: list[Steps]) -> Floats:
-    """The readings with held sensors held, and without stops and excluded periods."""
+def _as_fitted(plant: Plant, line: str, blocks: list[Steps]) -> Rows:
+    """The rows with held sensors held, and without stops and excluded periods."""
     timeline = Timeline(plant.layout)
     state, parts = timeline.start(), []
     for block in blocks:
@@ -151,14 +162,27 @@ def _as_fitted(plant: Plant, line: str, blocks: list[Steps]) -> Floats:
         for exclusion in plant.fit_settings.exclude:
             if exclusion.line in (None, line):
                 kept &= (times < exclusion.start_ms) | (times > exclusion.end_ms)
-        parts.append(rows.values[kept])
-    return np.concatenate(parts)
+        parts.append([part[kept] for part in rows])
+    return Rows._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _findings(plant: Plant, values: Floats) -> Iterator[tuple[int, Finding]]:
-    columns, watched = plant.layout.columns, len(plant.layout.sensors)
+def _unusual(plant: Plant, blocks: list[Steps]) -> Iterator[tuple[int, Finding]]:
+    try:
+        upsets, shifts = survey(plant.layout, blocks, plant.fit_settings)
+    except InputError:  # too short, or nothing changes, which the other findings say
+        return
+    index = {sensor.name: j for j, sensor in enumerate(plant.layout.sensors)}
+    for name, count in Counter(upset.sensors[0] for upset in upsets).items():
+        yield index[name], Finding("upsets", f"{count:,}")
+    for shift in shifts:
+        period = f"{shift.start[:10]} to {shift.end[:10]}"
+        yield index[shift.sensor], Finding("wear" if shift.gradual else "shifted", period)
+
+
+def _findings(plant: Plant, rows: Rows) -> Iterator[tuple[int, Finding]]:
+    values, columns, watched = rows.values, plant.layout.columns, len(plant.layout.sensors)
     for index, sensor in enumerate(columns):
-        for finding in _findings_of(sensor, np.ascontiguousarray(values[:, index]), plant.layout.period_ms):
+        for finding in _findings_of(sensor, values[rows.running(index), index], plant.layout.period_ms):
             if index < watched or finding.grade not in ("nearly constant", "slow"):
                 yield index, finding
     with np.errstate(all="ignore"):

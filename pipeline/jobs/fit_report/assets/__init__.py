@@ -1,0 +1,1 @@
+"""The template, the styles and the script of the page."""
