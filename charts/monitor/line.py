@@ -74,7 +74,7 @@ class LineMonitor:
         self._emitter, diagnose = Emitter(records, scorer, evidence), DIAGNOSES[model.settings.diagnosis]
         remembered = header.episodes, header.accepted, header.passed
         self._episodes = Episodes(scorer, self._emitter, self._trends, diagnose, self._accept_steps, *remembered)
-        self._trends.held_since = self._episodes.held_since
+        self._trends.withheld = lambda step: self._episodes.held_since(step) | {*self._paused_sensors()}
         self._conditions = Conditions(header.conditions, records, self._is_withheld)
         self._detector = Detector(scorer, self._episodes, self._trends, self._tell_conditions)
 
@@ -205,6 +205,10 @@ class LineMonitor:
         sensors = self._model.layout.sensors
         return {sensors[column].name: j for j, column in enumerate(self._fitted.watched_columns)}
 
+    def _paused_sensors(self) -> dict[int, int]:
+        pauses = self._header.paused
+        return {j: pauses[name] for name, j in self._sensor_numbers.items() if name in pauses} if pauses else {}
+
     def _after_command(self, reason: Reason) -> list[Alarm]:
         self._tell_conditions(self._next_step, reason)
         return self._records.take()
@@ -212,8 +216,7 @@ class LineMonitor:
     def _advance(self, rows: Rows, out: Output) -> None:
         """Take rows that are all watched, or all not, in runs between the rows at which something else happens."""
         count, pauses = len(rows.steps), self._header.paused
-        paused = {j: pauses[name] for name, j in self._sensor_numbers.items() if name in pauses} if pauses else {}
-        readings, out.signal[:], events, modes = self.preprocessor.prepare(self.parts, rows, paused)
+        readings, out.signal[:], events, modes = self.preprocessor.prepare(self.parts, rows, self._paused_sensors())
         by_row: dict[int, list[Event]] = defaultdict(list)
         for event in events:
             by_row[int(np.searchsorted(rows.steps, event[1]))].append(event)

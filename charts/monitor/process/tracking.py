@@ -14,6 +14,7 @@ from stagewatch.charts.monitor.process.episode import Episode
 from stagewatch.charts.monitor.scoring import Scorer
 
 _MOVED = 4.0  # standard deviations; a sensor that moved so far with a fault must not raise another
+_JUMP = 6.0  # standard deviations
 _WILD = 20.0  # standard deviations
 _FEWEST_FOR_A_FORM = 16  # readings
 _ADEQUATE = 2.0  # times the normal variance; what leaves less than this unexplained needs no better explanation
@@ -111,7 +112,7 @@ def jumped(scorer: Scorer, cause: Cause) -> bool:
     """Whether any single step since the onset was plainly more than noise."""
     j, baselines = cause.variable, scorer.baselines()
     errors = scorer.layers[-(scorer.row - cause.onset_row) :, ONE_STEP, j] - baselines.levels(ONE_STEP)[j]
-    return bool((np.abs(errors) > _MOVED * baselines.noise(ONE_STEP)[j]).any())
+    return bool((np.abs(errors) > _JUMP * baselines.noise(ONE_STEP)[j]).any())
 
 
 def moved(scorer: Scorer, rows: int) -> list[int]:

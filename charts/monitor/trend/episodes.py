@@ -53,12 +53,12 @@ class TrendState(msgspec.Struct):
 class Trends:
     """Keeps the episodes in step with one line's `arrays`. Its records go to `records.alarms`.
 
-    held_since: gives the sensors of the process episodes that were raised after a step.
+    withheld: gives the sensors that are paused, or are held by a process episode that was raised after a step.
     """
 
     def __init__(self, state: TrendState, arrays: Arrays, records: Records) -> None:
         self.state, self._records, self._line, self._model = state, records, records.fitted, records.fitted.trend
-        self.held_since: Callable[[int], set[int]] = lambda _: set()
+        self.withheld: Callable[[int], set[int]] = lambda _: set()
         self.rebind(arrays)
 
     def rebind(self, arrays: Arrays) -> None:
@@ -84,8 +84,7 @@ class Trends:
         """Raise, update and clear the episodes, at the end of a block."""
         own, limit = self._own, self._model.limit
         self._return_to_earlier_levels()
-        unclaimed, waiting = list(self.state.open), self.held_since(step - _LASTING * int(self._model.block_rows))
-        waiting.update(np.flatnonzero(np.isnan(own.memory[-1])).tolist())  # such as the paused ones
+        unclaimed, waiting = list(self.state.open), self.withheld(step - _LASTING * int(self._model.block_rows))
         if not unclaimed and waiting.issuperset(np.flatnonzero(np.abs(own.level) > limit).tolist()):
             return
         found = origins(self._line, own.level, [e.sensor for e in unclaimed], [e.witness for e in unclaimed])
