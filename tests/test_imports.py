@@ -20,7 +20,7 @@ FORBIDDEN = {
 ORDER = {
     "charts": ("core", "models", "design", "catalogue", "screening", "fitted", "diagnosis", "monitor", "fitting"),
     "transforms": ("core", "messages", "archives", "alignment", "engine", "graph", "kafka", "embedded", "cluster"),
-    "pipeline": ("common", "plant_file", "results", "web", "report", "jobs", "commands", "cli"),
+    "pipeline": ("common", "plant_file", "results", "cases", "web", "report", "jobs", "commands", "cli"),
 }
 
 

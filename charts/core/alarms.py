@@ -56,6 +56,15 @@ class ChartSignal(msgspec.Struct, frozen=True):
     variables: tuple[str, ...] = ()
 
 
+class Resemblance(msgspec.Struct, frozen=True):
+    """A known fault. `similarity` is 1 at most, and `seen` is when the most similar example of it began."""
+
+    name: str
+    similarity: float
+    seen: str
+    advice: str = ""
+
+
 class Alarm(msgspec.Struct, frozen=True, kw_only=True):
     """One event of an episode. `id` names the episode, and `(id, event, time)` the record.
 
@@ -79,6 +88,7 @@ class Alarm(msgspec.Struct, frozen=True, kw_only=True):
     severity: Severity = "medium"
     reason: Reason | None = None
     mode: str | None = None
+    resembles: Resemblance | None = None
 
     def to_json(self) -> bytes:
         return msgspec.json.encode(self)

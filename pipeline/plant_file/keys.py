@@ -102,6 +102,7 @@ class PlantKeys(Struct, frozen=True):
     timezone: Annotated[Name, Meta(description="The zone in which people are shown times, such as Europe/Oslo.")] = (
         "UTC"
     )
+    database: Annotated[Name | None, Meta(description="The file that keeps the episodes and their notes.")] = None
     mode: Annotated[Name | SensorKeys | None, Meta(description="The tag whose value names the operating mode.")] = None
     inputs: Annotated[
         tuple[Name | SensorKeys, ...] | SourceKeys, Meta(description="Explain the sensors, and are never alarmed on.")

@@ -48,6 +48,11 @@ class Plant:
     opcua: OpcUaSettings | None = None
     mqtt: MqttSettings | None = None
     timezone: str = "UTC"
+    database_file: str | None = None
+
+    @property
+    def database(self) -> Path:
+        return self.folder / (self.database_file or f"{Path(self.path).stem}.sqlite")
 
     @property
     def folder(self) -> Path:
@@ -104,6 +109,7 @@ class _Builder:
             keys.opcua,
             keys.mqtt,
             self._timezone(),
+            keys.database,
         )
 
     def _timezone(self) -> str:

@@ -16,7 +16,7 @@ from stagewatch.transforms.archives.names import TIME_NAMES, bare
 
 _TIME = pa.timestamp("ms", "UTC")
 _FIRST_STAMP = 10**8  # as seconds since 1970; no frame has so many rows
-_TIME_FIELDS = ("time", "onset", "earliest", "latest")
+_TIME_FIELDS = ("time", "onset", "earliest", "latest", "seen")
 _SIMPLE = {types.IntType: pa.int64(), types.FloatType: pa.float64(), types.BoolType: pa.bool_()}
 
 

@@ -45,6 +45,13 @@ class ChartRow(NamedTuple):
     variables: Sequence[str]
 
 
+class ResemblanceRow(NamedTuple):
+    name: str
+    similarity: float
+    seen: str
+    advice: str
+
+
 class AlarmRow(NamedTuple):
     """One event of an episode. `id` names the episode, and `(id, event, time)` the record."""
 
@@ -65,6 +72,7 @@ class AlarmRow(NamedTuple):
     severity: str = "medium"
     reason: str | None = None
     mode: str | None = None
+    resembles: ResemblanceRow | None = None
 
 
 class ScoreRow(NamedTuple):
@@ -91,7 +99,7 @@ class RejectRow(NamedTuple):
     count: int = 1  # type: ignore[assignment]
 
 
-for _type in (StageRow, ForecastRow, VariableRow, ChartRow, AlarmRow, ScoreRow, RejectRow):
+for _type in (StageRow, ForecastRow, VariableRow, ChartRow, ResemblanceRow, AlarmRow, ScoreRow, RejectRow):
     beam.coders.registry.register_coder(_type, beam.coders.RowCoder)
 
 
@@ -117,6 +125,7 @@ def _alarm_row(alarm: Alarm) -> AlarmRow:
             for variable in alarm.variables
         ],
         charts=[_row(ChartRow, chart, variables=list(chart.variables)) for chart in alarm.charts],
+        resembles=alarm.resembles and _row(ResemblanceRow, alarm.resembles),
     )
 
 

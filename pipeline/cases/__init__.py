@@ -1,0 +1,1 @@
+"""The database of episodes, and of what operators said about them."""

@@ -1,0 +1,1 @@
+"""The jobs behind `learn`, `faults`, `note` and `episodes`."""
