@@ -152,24 +152,24 @@ def multiply(values: Floats, matrix: Floats, precision: Floats, groups: Ints) ->
 
 @inner
 def complete(row: Floats, precision: Floats, noise: Floats) -> None:
-    """Replace doubtful entries of `row` by their means given the whole row.
+    """Replace uncertain entries of `row` by their means given the whole row.
 
     `noise` is the variance of the error in each entry: 0 for a sound one, infinite for a missing one. The change d
-    to the doubtful entries m solves (P[m, m] + diag(1 / noise)) d = -(P row)[m].
+    to the uncertain entries m solves (P[m, m] + diag(1 / noise)) d = -(P row)[m].
     """
-    doubtful, count = np.empty(len(noise), np.int64), 0
+    uncertain, count = np.empty(len(noise), np.int64), 0
     for i in range(len(noise)):
-        doubtful[count] = i
+        uncertain[count] = i
         count += noise[i] != 0
         if np.isinf(noise[i]):
             row[i] = 0.0
     system, changes = np.zeros((count, count + 1)), False
     for a in range(count):
         for b in range(count):
-            system[a, b] = precision[doubtful[a], doubtful[b]]
-        system[a, a] += 1 / noise[doubtful[a]]
+            system[a, b] = precision[uncertain[a], uncertain[b]]
+        system[a, a] += 1 / noise[uncertain[a]]
         for j in range(len(row)):
-            system[a, count] -= precision[doubtful[a], j] * row[j]
+            system[a, count] -= precision[uncertain[a], j] * row[j]
         changes |= system[a, count] != 0
     if not changes:
         return
@@ -180,4 +180,4 @@ def complete(row: Floats, precision: Floats, noise: Floats) -> None:
                 for c in range(a, count + 1):
                     system[b, c] -= factor * system[a, c]
     for a in range(count):
-        row[doubtful[a]] += system[a, count] / system[a, a]
+        row[uncertain[a]] += system[a, count] / system[a, a]

@@ -4,8 +4,17 @@ import numpy as np
 
 from stagewatch.charts.catalogue.step_down import step_down
 from stagewatch.charts.core.arrays import Floats
-from stagewatch.charts.diagnosis.contract import CLOSE_CALL, FAULTS, GRADUAL, VARIANCE, Cause, Diagnosis, Look, Rival
-from stagewatch.charts.diagnosis.pursuit import Term, explain
+from stagewatch.charts.diagnosis.contract import (
+    CLOSE_CALL,
+    FAULTS,
+    GRADUAL,
+    VARIANCE,
+    Cause,
+    Diagnosis,
+    DiagnosisWindow,
+    Rival,
+)
+from stagewatch.charts.diagnosis.isolation import Term, explain
 from stagewatch.charts.diagnosis.sizes import size_of
 from stagewatch.charts.diagnosis.unread import blind_spot
 from stagewatch.charts.fitted.line import ModeModel
@@ -16,7 +25,7 @@ _REMNANT = 0.2  # of a shift; what is left of a fault that has all but passed
 _CLEAR = 1.25  # times the threshold; a weaker cause has too vague an onset to be called the origin
 
 
-def by_signatures(model: ModeModel, look: Look, earlier: list[Cause]) -> list[Cause]:
+def by_signatures(model: ModeModel, look: DiagnosisWindow, earlier: list[Cause]) -> list[Cause]:
     terms, evidence = explain(model, look.weighted)
     by_variable: dict[int, list[Term]] = {}
     for term in terms:
@@ -36,7 +45,7 @@ def by_signatures(model: ModeModel, look: Look, earlier: list[Cause]) -> list[Ca
     return ranked(model, list(causes.values()) or earlier)
 
 
-def by_step_down(model: ModeModel, look: Look, earlier: list[Cause]) -> list[Cause]:
+def by_step_down(model: ModeModel, look: DiagnosisWindow, earlier: list[Cause]) -> list[Cause]:
     """Kim's adaptive step-down takes every fault for a step in the residuals' mean."""
     present, reference = np.isfinite(look.weighted), model.charts.residual
     found = step_down(np.where(present, np.where(present, look.weighted, 0) @ reference.correlation, np.nan), reference)
@@ -69,7 +78,7 @@ def ranked(model: ModeModel, causes: list[Cause]) -> list[Cause]:
     return by_strength[:MOST_CAUSES]
 
 
-def _better_than(z: float, model: ModeModel, look: Look, earlier: list[Cause]) -> dict[int, Cause]:
+def _better_than(z: float, model: ModeModel, look: DiagnosisWindow, earlier: list[Cause]) -> dict[int, Cause]:
     """A cause that beats the best that the residuals now show, by its variable.
 
     That is a brief fault which has faded, and which noise would replace; or else a level that has left its range.
@@ -89,7 +98,7 @@ def _better_than(z: float, model: ModeModel, look: Look, earlier: list[Cause]) -
     return {sensor: _at_age(look, Term(sensor, GRADUAL, age, 0.0, float(strength[sensor])), float(levels[-1]), 0.0)}
 
 
-def _revised(look: Look, old: Cause, new: Cause, terms: list[Term]) -> Cause:
+def _revised(look: DiagnosisWindow, old: Cause, new: Cause, terms: list[Term]) -> Cause:
     """The better of two looks at one variable. A fault that has passed, or gone unread, keeps what was known of it."""
     unread = not np.isfinite(look.weighted[old.named_row - look.row :, old.variable]).any()
     undone = any(term.size * old.size < 0 and look.row - term.age > old.named_row for term in terms)
@@ -104,11 +113,11 @@ def _revised(look: Look, old: Cause, new: Cause, terms: list[Term]) -> Cause:
     return new
 
 
-def _cause(model: ModeModel, look: Look, terms: list[Term]) -> Cause:
+def _cause(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> Cause:
     return _at_age(look, terms[0], *size_of(model, look, terms))
 
 
-def _at_age(look: Look, term: Term, shift: float, before: float) -> Cause:
+def _at_age(look: DiagnosisWindow, term: Term, shift: float, before: float) -> Cause:
     age = min(term.age, look.row)
     return Cause(
         variable=term.variable,

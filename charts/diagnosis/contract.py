@@ -19,7 +19,7 @@ FAULTS: tuple[Fault, ...] = (
 CLOSE_CALL = 2 * np.log(10)  # a rival within odds of ten to one is mentioned
 
 
-class Look(NamedTuple):
+class DiagnosisWindow(NamedTuple):
     """The latest rows of a line, of which the last is number `row`. Arrays are NaN where there was no fresh reading.
 
     weighted: (rows, sensors), the precision times the one-step residuals.
@@ -86,5 +86,5 @@ class Cause(msgspec.Struct, kw_only=True):
 
 
 class Diagnosis(Protocol):
-    def __call__(self, model: ModeModel, look: Look, earlier: list[Cause]) -> list[Cause]:
+    def __call__(self, model: ModeModel, look: DiagnosisWindow, earlier: list[Cause]) -> list[Cause]:
         """The causes of a signal, likeliest origin first. `earlier` are those of the last look at the same signal."""

@@ -51,7 +51,7 @@ def describe(
 ) -> str:
     first, rival = causes[0], causes[0].close_rival
     if rival and (rival.variable != first.variable or tells_sensor_from_process(model, first)):
-        text = f"{finding(variables[0], now)}. {_doubt(first, places)}"
+        text = f"{finding(variables[0], now)}. {_alternative(first, places)}"
     else:
         text = finding(variables[0], now) + _advice(model, causes, places)
     text += "".join(f" Also, {finding(variable, now)}." for variable in variables[1:_MOST_TOLD])
@@ -106,7 +106,7 @@ def _advice(model: ModeModel, causes: list[Cause], places: list[Place]) -> str:
     return "; the process itself has moved, so check this stage."
 
 
-def _doubt(cause: Cause, places: list[Place]) -> str:
+def _alternative(cause: Cause, places: list[Place]) -> str:
     rival = cause.rival
     assert rival is not None
     if rival.variable != cause.variable:

@@ -6,8 +6,8 @@ import numpy as np
 
 from stagewatch.charts.core.alarms import SEVERITIES, FaultyVariable, Severity
 from stagewatch.charts.core.arrays import Floats
-from stagewatch.charts.diagnosis.contract import VARIANCE, Cause, Look
-from stagewatch.charts.diagnosis.pursuit import Term
+from stagewatch.charts.diagnosis.contract import VARIANCE, Cause, DiagnosisWindow
+from stagewatch.charts.diagnosis.isolation import Term
 from stagewatch.charts.fitted.line import ModeModel
 from stagewatch.charts.models.signatures import PROCESS, RAMP, SPIKE, course
 
@@ -52,7 +52,7 @@ class Departures(NamedTuple):
         return float(estimate)
 
 
-def size_of(model: ModeModel, look: Look, terms: list[Term]) -> tuple[float, float]:
+def size_of(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> tuple[float, float]:
     """How far these terms have moved their sensor, and its last deviation before them, in its unit."""
     first, sensor = terms[0], terms[0].variable
     noise, levels = model.cascade.scale[sensor], look.levels[:, sensor]

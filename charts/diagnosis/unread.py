@@ -3,7 +3,7 @@
 import numpy as np
 
 from stagewatch.charts.core.arrays import Floats, Ints
-from stagewatch.charts.diagnosis.pursuit import Term
+from stagewatch.charts.diagnosis.isolation import Term
 from stagewatch.charts.fitted.line import ModeModel
 
 _TIED = 0.06  # a leak above that between any two variables, so that only a true predictor is suspected

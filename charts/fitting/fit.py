@@ -12,7 +12,7 @@ from stagewatch.charts.core.arrays import Floats, Steps
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.given import as_blocks, require
 from stagewatch.charts.core.layout import DEFAULT_LINE, FitSettings, Layout
-from stagewatch.charts.diagnosis.pursuit import threshold_for
+from stagewatch.charts.diagnosis.isolation import threshold_for
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.fitting.capacity import within_capacity

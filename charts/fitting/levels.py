@@ -65,8 +65,8 @@ def finish_levels(history: History, found: LevelErrors, wandering: Flags) -> tup
     calm, lag_error = np.array([_lag_error(fitted, found.lags, j, finest[j]) for j in range(len(finest))]).T.copy()
     factors = fitted.scale * calm
     scale, wander = model.scale * factors, Wander(fitted.wander.rate, fitted.wander.variance / calm**2)
-    doubts, pace = np.nan_to_num(found.lags * lag_error) ** 2, np.full(len(scale), baseline.NORMAL)
-    standard = baseline.standardise(found.errors / factors, doubts, history.steps, wander.start(), wander, pace)
+    variances, pace = np.nan_to_num(found.lags * lag_error) ** 2, np.full(len(scale), baseline.NORMAL)
+    standard = baseline.standardise(found.errors / factors, variances, history.steps, wander.start(), wander, pace)
     stale_error = _STALE * np.abs(model.taps.weight) * history.moments[1][model.taps.column] / scale[model.taps.row]
     model = LevelModel(model.taps, model.intercept, scale, lag_error, stale_error, wander)
     return model, standard

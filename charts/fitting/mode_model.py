@@ -10,7 +10,7 @@ from stagewatch.charts.catalogue.chart_set import ChartSet, ChartSlot
 from stagewatch.charts.catalogue.multivariate.dispersion import Dispersion
 from stagewatch.charts.core.arrays import Flags, Floats
 from stagewatch.charts.core.layout import FitSettings
-from stagewatch.charts.diagnosis.pursuit import WINDOW
+from stagewatch.charts.diagnosis.isolation import WINDOW
 from stagewatch.charts.fitted.line import ModeModel, Sizes
 from stagewatch.charts.fitting.cross_validation import CrossValidation
 from stagewatch.charts.fitting.dynamics import clean, finish_cascade, regress_cascade

@@ -58,11 +58,11 @@ def moving(state: Floats, rate: Floats, pace: Ints) -> Ints:
 
 @inner
 def follow(
-    error: float, doubt: float, step: int, j: int, state: Floats, rate: float, overall: float, pace: int
+    error: float, added: float, step: int, j: int, state: Floats, rate: float, overall: float, pace: int
 ) -> float:
     """Advance the baseline of residual `j`, and return `error` standardised by it.
 
-    `doubt` is the variance that this one prediction adds, and lessens the error's weight.
+    `added` is the variance that this one prediction adds, and lessens the error's weight.
     `rate` and `overall` are the residual's `Wander`.
     """
     rate = max(rate, _QUICK_RATE) if pace == QUICK else rate
@@ -77,7 +77,7 @@ def follow(
     state[j, VARIANCE], state[j, LAST_STEP] = variance, step
     if pace == FROZEN:
         return standard
-    noise = 1 + doubt / square
+    noise = 1 + added / square
     gain, pull = variance / (variance + noise), min(max(standard, -_LARGEST_PULL), _LARGEST_PULL)
     if pull != standard and pace != QUICK and 2 * rate < variance < UNKNOWN:
         state[j, LEVEL] += rate * pull * deviation  # a fault may have begun while nobody watched
@@ -97,17 +97,17 @@ def follow(
 
 
 @kernel
-def standardise(errors: Floats, doubts: Floats, steps: Ints, states: Floats, wander: Wander, pace: Ints) -> Floats:
-    """`follow` over (steps, residuals), for errors that do not depend on the baseline. A doubt shrinks its error."""
+def standardise(errors: Floats, variances: Floats, steps: Ints, states: Floats, wander: Wander, pace: Ints) -> Floats:
+    """`follow` over (steps, residuals), for errors that do not depend on the baseline."""
     out, each, (rate, overall) = np.empty_like(errors), len(errors) // len(states), wander
     for i in range(len(states)):
         state = states[i]
         levels, followed = state[:, LEVEL].copy(), moving(state, rate, pace)
         for t in range(i * each, (i + 1) * each):
             for j in range(len(levels)):
-                out[t, j] = (errors[t, j] - levels[j]) / np.sqrt(1 + doubts[t, j])
+                out[t, j] = (errors[t, j] - levels[j]) / np.sqrt(1 + variances[t, j])
             for j in followed:
                 if not np.isnan(errors[t, j]):
-                    standard = follow(errors[t, j], doubts[t, j], steps[t], j, state, rate[j], overall[j], pace[j])
-                    out[t, j] = standard / np.sqrt(1 + doubts[t, j] / max(state[j, SQUARE], 1.0))
+                    standard = follow(errors[t, j], variances[t, j], steps[t], j, state, rate[j], overall[j], pace[j])
+                    out[t, j] = standard / np.sqrt(1 + variances[t, j] / max(state[j, SQUARE], 1.0))
     return out

@@ -87,20 +87,20 @@ class Cascade:
         past = (1, max(self.taps.lag.max(initial=0), 1), len(self.centre))
         return {
             "values": np.zeros(past),
-            "doubts": np.full(past, np.inf),
+            "sds": np.full(past, np.inf),
             "absent": np.zeros((1, self.sensors), np.int64),
             "baseline": self.wander.start(),
         }
 
     def residuals(self, state: Arrays, readings: Readings, pace: Ints) -> Residuals:
-        memory = (state["values"], state["doubts"], state["absent"], state["baseline"])
+        memory = (state["values"], state["sds"], state["absent"], state["baseline"])
         errors, standard = _residuals(readings, self._columns, self._equations, self._stages, self.wander, pace, memory)
         return Residuals(errors, compress(standard, self.compression))
 
     def replace_reading(self, state: Arrays, sensor: int, value: float) -> None:
         """Take `value` for the sensor's past readings, and as no more than an estimate."""
         state["values"][..., sensor] = (value - self.centre[sensor]) / self.scale[sensor]
-        state["doubts"][..., sensor] = np.maximum(state["doubts"][..., sensor], self.imputation_sd[sensor])
+        state["sds"][..., sensor] = np.maximum(state["sds"][..., sensor], self.imputation_sd[sensor])
 
     @cached_property
     def _columns(self) -> "_Columns":
@@ -180,10 +180,10 @@ class _Stages(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """values, doubts: (the past and a block's steps, columns). errors, standard: the block's `Residuals`."""
+    """values, sds: (the past and a block's steps, columns). errors, standard: the block's `Residuals`."""
 
     values: Floats
-    doubts: Floats
+    sds: Floats
     absent: Ints
     baselines: Floats
     errors: Floats
@@ -204,8 +204,8 @@ def _residuals(
     errors, standard, each = np.empty((rows, len(pace))), np.empty((rows, len(pace))), rows // lines
     for i in range(lines):
         a, b = i * each, (i + 1) * each
-        values, doubts = np.empty((past + each, width)), np.zeros((past + each, width))
-        memory = _Memory(values, doubts, state[2][i], state[3][i], errors[a:b], standard[a:b])
+        values, sds = np.empty((past + each, width)), np.zeros((past + each, width))
+        memory = _Memory(values, sds, state[2][i], state[3][i], errors[a:b], standard[a:b])
         own = Readings(readings[0][a:b], readings[1][a:b], readings[2][a:b], readings[3][a:b])
         _run_line(own, columns, equations, stages, wander, pace, memory, state[0][i], state[1][i])
     return errors, standard
@@ -221,29 +221,29 @@ def _run_line(
     pace: Ints,
     memory: _Memory,
     past_values: Floats,
-    past_doubts: Floats,
+    past_sds: Floats,
 ) -> None:
-    values, doubts, absent, baselines, errors, standard = memory
+    values, sds, absent, baselines, errors, standard = memory
     (steps, width), sensors, past = readings.values.shape, len(absent), len(past_values)
     flat, inverse = values.reshape(-1), 1 / columns.scale
     (rate, overall), levels = wander, baselines[:, baseline.LEVEL].copy()
     followed = baseline.moving(baselines, rate, pace)
     returned = np.zeros(sensors, np.bool_)
-    doubted = -1  # the last row that holds a doubt
+    last_imputed = -1  # the last row that holds an estimate
     for row in range(past):
         for j in range(width):
-            values[row, j], doubts[row, j] = past_values[row, j], past_doubts[row, j]
-            doubted = past - 1 if doubts[row, j] else doubted
+            values[row, j], sds[row, j] = past_values[row, j], past_sds[row, j]
+            last_imputed = past - 1 if sds[row, j] else last_imputed
     for t in range(steps):
         now, missing = past + t, False
         if readings.restarts[t]:
-            doubts[t:now].fill(np.inf)
-            doubted = now - 1
+            sds[t:now].fill(np.inf)
+            last_imputed = now - 1
         for j in range(width):
             value = (readings.values[t, j] - columns.centre[j]) * inverse[j]
             values[now, j] = clip(value, _LARGEST)
             missing |= np.isnan(value)
-        if not missing and doubted < t and readings.judged[t]:
+        if not missing and last_imputed < t and readings.judged[t]:
             for j in range(sensors):
                 errors[t, j] = values[now, j] - _predict(flat, (now + 1) * width, j, equations)
             for j in range(sensors):
@@ -254,25 +254,25 @@ def _run_line(
             continue
         for j in range(width):
             if columns.held[j] and np.isnan(values[now, j]):
-                values[now, j], doubt = values[now - 1, j], doubts[now - 1, j]
-                doubts[now, j] = max(doubt, min(doubt + columns.drift[j], _UNKNOWN_INPUT))
+                values[now, j], sd = values[now - 1, j], sds[now - 1, j]
+                sds[now, j] = max(sd, min(sd + columns.drift[j], _UNKNOWN_INPUT))
         for j in range(sensors):
-            was_out = absent[j] > columns.max_hold_steps[j] and doubts[now - 1, j] > 0
+            was_out = absent[j] > columns.max_hold_steps[j] and sds[now - 1, j] > 0
             returned[j] = rate[j] > 0 and was_out and not np.isnan(values[now, j])
             if returned[j]:
                 _lose_levels(j, equations, memory)
         for k in stages.order:
-            _doubtful_stage(k, t, now, readings, columns, equations, stages, wander, pace, memory)
+            _imputing_stage(k, t, now, readings, columns, equations, stages, wander, pace, memory)
         for j in range(sensors):
             if returned[j]:  # its estimates have judged this reading, but must not predict later ones
                 _lose_levels(j, equations, memory)
                 for row in range(t, now):
-                    doubts[row, j] = np.inf if doubts[row, j] else 0.0
+                    sds[row, j] = np.inf if sds[row, j] else 0.0
         for j in range(width):
-            doubted = now if doubts[now, j] else doubted
+            last_imputed = now if sds[now, j] else last_imputed
     for row in range(past):
         for j in range(width):
-            past_values[row, j], past_doubts[row, j] = values[steps + row, j], doubts[steps + row, j]
+            past_values[row, j], past_sds[row, j] = values[steps + row, j], sds[steps + row, j]
 
 
 @inner
@@ -281,7 +281,7 @@ def _lose_levels(sensor: int, equations: _Equations, memory: _Memory) -> None:
 
     The baselines of the sensors predicted from it have taken up that error, so they must find their levels again.
     """
-    (first, back, _, _), width = equations, memory.doubts.shape[1]
+    (first, back, _, _), width = equations, memory.sds.shape[1]
     for j in range(len(memory.absent)):
         for tap in range(first[j], first[j + 1]):
             if (np.int64(back[tap]) + sensor) % width == 0:
@@ -289,7 +289,7 @@ def _lose_levels(sensor: int, equations: _Equations, memory: _Memory) -> None:
 
 
 @inner
-def _doubtful_stage(
+def _imputing_stage(
     k: int,
     t: int,
     now: int,
@@ -303,32 +303,32 @@ def _doubtful_stage(
 ) -> None:
     """One stage's step where a value is missing, or a prediction rests on one that was.
 
-    A missing value is replaced by its best estimate, and its doubt is passed on. Doubts add as standard deviations,
-    since a lasting gap makes lasting errors. A residual with a doubtful prediction is shrunk back to unit variance.
+    A missing value is replaced by its best estimate, whose standard deviation is passed on. Those add up directly,
+    since a lasting gap makes lasting errors. A residual with an uncertain prediction is shrunk back to unit variance.
     """
     first, back, weight, _ = equations
-    values, doubts, absent, baselines, errors, standard = memory
+    values, sds, absent, baselines, errors, standard = memory
     start, end, precision, out = stages.bounds[k], stages.bounds[k + 1], stages.precision, standard[t]
-    flat, flat_doubts, after = values.reshape(-1), doubts.reshape(-1), (now + 1) * values.shape[1]
+    flat, flat_sds, after = values.reshape(-1), sds.reshape(-1), (now + 1) * values.shape[1]
     sound, noise = True, np.zeros(end - start)
     for j in stages.sequence[start:end]:
-        prediction, doubt = _predict(flat, after, j, equations), 0.0
+        prediction, sd = _predict(flat, after, j, equations), 0.0
         for tap in range(first[j], first[j + 1]):
             if weight[tap]:
-                doubt += abs(weight[tap]) * flat_doubts[np.uint64(after) - back[tap]]
+                sd += abs(weight[tap]) * flat_sds[np.uint64(after) - back[tap]]
         errors[t, j] = out[j] = np.nan
-        if readings.judged[t] and not np.isnan(readings.values[t, j]) and not np.isinf(doubt):
+        if readings.judged[t] and not np.isnan(readings.values[t, j]) and not np.isinf(sd):
             error = values[now, j] - prediction
             rate, overall = wander.rate[j], wander.variance[j]
-            out[j] = baseline.follow(error, doubt**2, readings.steps[t], j, baselines, rate, overall, pace[j])
-            errors[t, j] = error if doubt < _SOUND else np.nan
+            out[j] = baseline.follow(error, sd**2, readings.steps[t], j, baselines, rate, overall, pace[j])
+            errors[t, j] = error if sd < _SOUND else np.nan
         absent[j] = absent[j] + 1 if np.isnan(out[j]) else 0
-        sound &= not (doubt or absent[j])
+        sound &= not (sd or absent[j])
         alone = 1 / precision[j, j]  # the residual's variance given the rest of its stage
-        noise[j - start] = np.inf if absent[j] else alone * (np.sqrt(1 + doubt**2 / alone) - 1)
+        noise[j - start] = np.inf if absent[j] else alone * (np.sqrt(1 + sd**2 / alone) - 1)
         if np.isnan(values[now, j]):
             values[now, j] = prediction + baselines[j, baseline.LEVEL]
-            doubts[now, j] = min(doubt + np.sqrt(alone), columns.imputation_sd[j])
+            sds[now, j] = min(sd + np.sqrt(alone), columns.imputation_sd[j])
     if sound:
         return
     complete(out[start:end], precision[start:end, start:end], noise)

@@ -87,17 +87,17 @@ def _errors(
     row, column, weight, stale_error = taps
     intercept, scale, lag_error = sensors
     last, unread, recent = state
-    errors, doubts = np.empty((len(values), len(scale))), np.empty((len(values), len(scale)))
+    errors, variances = np.empty((len(values), len(scale))), np.empty((len(values), len(scale)))
     predictions = np.empty(len(scale))
     for t in range(len(values)):
         i = line_of(t, len(recent))
         for j in range(len(scale)):
-            predictions[j], doubts[t, j] = intercept[j], 0.0
+            predictions[j], variances[t, j] = intercept[j], 0.0
         for tap in range(len(row)):
             own, value = np.uint64(row[tap]), values[t, np.uint64(column[tap])]
             if np.isnan(value):
                 unread[i, tap] += 1
-                doubts[t, own] += stale_error[tap] ** 2 * min(unread[i, tap] / _SETTLING_STEPS, 1.0)
+                variances[t, own] += stale_error[tap] ** 2 * min(unread[i, tap] / _SETTLING_STEPS, 1.0)
             else:
                 last[i, tap], unread[i, tap] = clip(value, _LARGEST), 0
             predictions[own] += weight[tap] * last[i, tap]
@@ -105,9 +105,9 @@ def _errors(
             before = predictions[j] if np.isnan(recent[i, j]) else recent[i, j]
             lag = clip(predictions[j] - before, _LONGEST_LAG * scale[j])
             recent[i, j] = predictions[j] - lag * (1 - 1 / _SETTLING_STEPS)
-            doubts[t, j] += (lag * lag_error[j]) ** 2
+            variances[t, j] += (lag * lag_error[j]) ** 2
         for j in range(len(scale)):
             errors[t, j] = clip((values[t, j] - predictions[j]) / scale[j], _LARGEST)
         if not judged[t]:
             errors[t].fill(np.nan)
-    return errors, doubts
+    return errors, variances

@@ -16,6 +16,7 @@ from stagewatch.charts.screening.recurrences import OVERDUE, TOO_OFTEN
 from stagewatch.charts.screening.screen import SILENT_SENSOR, SILENT_STAGE, STUCK_SENSOR, STUCK_STAGE
 from stagewatch.charts.screening.states import LONG_STATE, NEW_STATE
 
+OFF_SCALE = TOO_OFTEN + 1
 _MESSAGES = {
     STUCK_SENSOR: "{name} in {stage} has not changed since {since}, and is not being watched; check the sensor.",
     STUCK_STAGE: "No sensor in {stage} has changed since {since}, and it is not being watched; check its feed.",
@@ -25,6 +26,8 @@ _MESSAGES = {
     LONG_STATE: "{name} in {stage} has been {state} since {since}, far longer than it ever was in the history.",
     OVERDUE: "The event that recurs in {name} in {stage} has not come for {wait}, far longer than ever in the history.",
     TOO_OFTEN: "The event that recurs in {name} in {stage} has come again after {wait}, far sooner than it used to.",
+    OFF_SCALE: "{name} in {stage} has read about {gain} times its usual level since {since}, where the model does not "
+    "hold, and is not being watched; check its unit and range, or fit again.",
 }
 _INPUT = "The input {name} has {what} since {since}, so what depends on it is watched less closely; check it."
 _STRAIGHT = "{names} has only followed a straight line since {since}, as when a historian fills a gap; check the feed."
@@ -38,7 +41,8 @@ _NEW_MODE = "{name} has been {state} since {since}, a mode that the model lacks,
 class Condition(msgspec.Struct, frozen=True):
     """`subject` is a stage for a stage's `kind`, a column of the layout for a state's, and else one of the model.
 
-    code: the state's, or the slope of readings that are stuck on a line, or the steps since a recurring event.
+    code: the state's, or the slope of readings that are stuck on a line, or the steps since a recurring event,
+    or the gain of a sensor that is off its scale.
     """
 
     kind: int
@@ -61,10 +65,13 @@ class Condition(msgspec.Struct, frozen=True):
     @property
     def group(self) -> str:
         """Names its episode. All that froze at one step is one episode, and so is all that fell silent."""
-        return f"{self.kind}:{self.subject}:{self.onset}" if self.is_process else f"{self.fault}:{self.onset}"
+        is_alone = self.is_process or self.kind == OFF_SCALE
+        return f"{self.kind}:{self.subject}:{self.onset}" if is_alone else f"{self.fault}:{self.onset}"
 
     @property
     def fault(self) -> Fault:
+        if self.kind == OFF_SCALE:
+            return "sensor_bias"
         return "process_shift" if self.is_process else "stuck" if self.is_stuck else "silent"
 
 
@@ -158,6 +165,8 @@ class Conditions:
         elif self._is_input(first):
             template, words["what"] = _INPUT, "not changed" if first.is_stuck else "had no usable reading"
             fields["severity"] = "medium"
+        elif first.kind == OFF_SCALE:
+            words["gain"], fields["severity"] = f"{float(f'{first.code:.2g}'):g}", "medium"
         elif first.kind in (OVERDUE, TOO_OFTEN):
             words["wait"] = roughly(first.code * layout.period_ms)
             fields = {"category": "process", "severity": "medium"}

@@ -14,6 +14,7 @@ from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.models.modes import UNKNOWN_MODE
+from stagewatch.charts.monitor.off_scale import OffScale
 from stagewatch.charts.monitor.process.episodes import Episodes, Moment
 from stagewatch.charts.monitor.scoring import ONE_LINE, Scored, Scorer, remember
 from stagewatch.charts.monitor.trend.episodes import Trends
@@ -60,9 +61,11 @@ class Output(NamedTuple):
 class Detector:
     """Fills an `Output`. `after_look` is called with the step of each look at the episodes."""
 
-    def __init__(self, scorer: Scorer, episodes: Episodes, trends: Trends, after_look: Callable[[int], None]) -> None:
+    def __init__(
+        self, scorer: Scorer, episodes: Episodes, trends: Trends, off_scale: OffScale, after_look: Callable[[int], None]
+    ) -> None:
         self._scorer, self._episodes, self._trends, self._after_look = scorer, episodes, trends, after_look
-        self._stride = _LONGEST_STRIDE
+        self._off_scale, self._stride = off_scale, _LONGEST_STRIDE
 
     def stop(self, step: int, out: Output) -> None:
         """Take rows at which the plant is stopped."""
@@ -81,6 +84,7 @@ class Detector:
         if mode != self._scorer.mode:
             self._enter(mode)
         if not readings.judged[0]:
+            readings.values[:, self._off_scale.sensors] = np.nan
             self._scorer.follow(readings, self._episodes.pace)
             self._leave_unscored(out)
             return
@@ -89,6 +93,10 @@ class Detector:
             end = min(start + self._stride, count)
             if episodes.due_row is not None:
                 end = min(end, start + max(episodes.due_row - self._scorer.row, 0) + 1)
+            if hidden := self._off_scale.sensors:
+                end = start + self._off_scale.hide(readings.values[start:end])
+                if hidden != self._off_scale.sensors:
+                    self._after_look(int(readings.steps[start]))
             if end - start == count:
                 start += self._run_ahead(readings, given, out)
             else:

@@ -19,6 +19,7 @@ from stagewatch.charts.monitor import evidence as workings
 from stagewatch.charts.monitor import scoring
 from stagewatch.charts.monitor.conditions import Condition, Conditions
 from stagewatch.charts.monitor.detector import Detector, Output
+from stagewatch.charts.monitor.off_scale import OffScale
 from stagewatch.charts.monitor.preprocessing import Preprocessor
 from stagewatch.charts.monitor.process.emitter import Emitter
 from stagewatch.charts.monitor.process.episodes import Episodes
@@ -73,10 +74,14 @@ class LineMonitor:
             self._trends.start_in_a_pool(fitted.own_levels.get(line), {})
         self._emitter, diagnose = Emitter(records, scorer, evidence), DIAGNOSES[model.settings.diagnosis]
         remembered = header.episodes, header.accepted, header.passed
-        self._episodes = Episodes(scorer, self._emitter, self._trends, diagnose, self._accept_steps, *remembered)
-        self._trends.withheld = lambda step: self._episodes.held_since(step) | {*self._paused_sensors()}
         self._conditions = Conditions(header.conditions, records, self._is_withheld)
-        self._detector = Detector(scorer, self._episodes, self._trends, self._tell_conditions)
+        off_scale = OffScale(scorer, self._conditions)
+        others = self._emitter, self._trends, off_scale
+        self._episodes = Episodes(scorer, *others, diagnose, self._accept_steps, *remembered)
+        self._trends.withheld = lambda step: (
+            self._episodes.held_since(step) | {*self._paused_sensors(), *off_scale.sensors}
+        )
+        self._detector = Detector(scorer, self._episodes, self._trends, off_scale, self._tell_conditions)
 
     @property
     def last_step(self) -> int | None:

@@ -13,8 +13,8 @@ from stagewatch.charts.catalogue.multivariate.level import Level
 from stagewatch.charts.core.arrays import Arrays, Floats, Ints
 from stagewatch.charts.core.compiled import inner, kernel, line_of
 from stagewatch.charts.core.samples import Samples
-from stagewatch.charts.diagnosis.contract import Look
-from stagewatch.charts.diagnosis.pursuit import WINDOW
+from stagewatch.charts.diagnosis.contract import DiagnosisWindow
+from stagewatch.charts.diagnosis.isolation import WINDOW
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.contract import Readings
@@ -93,7 +93,7 @@ class Scorer:
         self._set_mode(mode)
         self.first_row = self.row
         self.parts["recent"]["layers"].fill(np.nan)
-        self.parts[f"cascade{mode}"]["doubts"].fill(np.inf)
+        self.parts[f"cascade{mode}"]["sds"].fill(np.inf)
         self.reset_charts()
 
     def reset_charts(self) -> None:
@@ -195,7 +195,7 @@ class Scorer:
     def _chart_state(self, chart: int) -> Arrays:
         return {key: array[0, ...] for key, array in self.parts[f"chart{chart}"].items()}
 
-    def look(self) -> Look:
+    def look(self) -> DiagnosisWindow:
         """The window, for a diagnosis."""
         model, departures = self.model, np.zeros(self.model.cascade.sensors)
         for i, slot in enumerate(model.charts.slots):
@@ -207,7 +207,7 @@ class Scorer:
         steps = in_order(self.parts["recent"]["steps"][0], self.row)
         steps[: max(WINDOW - self.row + self.first_row, 0)] = steps[max(self.first_row - self.row, -WINDOW)]
         weighted = np.ascontiguousarray(self.layers[:, WEIGHTED])
-        return Look(self.row - 1, steps, weighted, levels, departures, self.baselines().noise(LEVELS))
+        return DiagnosisWindow(self.row - 1, steps, weighted, levels, departures, self.baselines().noise(LEVELS))
 
     def selected(self, chart: int) -> list[int]:
         """The variables that this chart singles out now."""

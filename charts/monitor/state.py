@@ -17,6 +17,7 @@ from stagewatch.charts.monitor.trend.episodes import TrendState
 
 _KIND, _VERSION = "monitor state", 3
 _RINGS = "recent/layers", "recent/steps"  # stored oldest first
+_OLD_KEYS = {"doubts": "sds"}  # up to version 2
 _OLD_LEVEL, _OLD_OFFSET = 0, 4  # columns of version 1's baselines
 
 
@@ -80,7 +81,7 @@ def restore(header: Header, arrays: Arrays, parts: dict[str, Arrays], line: Line
     for name, array in arrays.items():
         part, _, key = name.partition("/")
         array = in_order(array, -header.rows) if name in _RINGS else array
-        parts[part][key] = array.reshape(1) if part == "modes" else array[None]
+        parts[part][_OLD_KEYS.get(key, key)] = array.reshape(1) if part == "modes" else array[None]
 
 
 def _from_version_2(header: Header, arrays: Arrays, line: LineModel) -> None:

@@ -34,10 +34,10 @@ def test_no_process_is_started_when_all_is_compiled(started):
 
 
 def test_precompiling_reaches_the_scan_the_diagnosis_and_the_fleet():
-    kernels = {"signatures._scan", "screen._screen", "pursuit._best_onsets", "gate.admit_regular"}
+    kernels = {"signatures._scan", "screen._screen", "isolation._best_onsets", "gate.admit_regular"}
     script = (
         "from stagewatch.pipeline.jobs.precompile import *; compile_monitor()\n"
-        "from stagewatch.charts.models import signatures; from stagewatch.charts.diagnosis import pursuit\n"
+        "from stagewatch.charts.models import signatures; from stagewatch.charts.diagnosis import isolation\n"
         "from stagewatch.transforms.alignment import gate; from stagewatch.charts.screening import screen\n"
         f"assert all(kernel.signatures for kernel in ({', '.join(kernels)}))"
     )
@@ -47,7 +47,7 @@ def test_precompiling_reaches_the_scan_the_diagnosis_and_the_fleet():
 def test_the_second_process_reaches_the_diagnosis_without_compiling_what_the_first_begins_with():
     script = (
         "from stagewatch.pipeline.jobs.precompile import *; compile_late_kernels()\n"
-        "from stagewatch.charts.diagnosis import pursuit\n"
-        "assert pursuit._best_onsets.signatures and not (cascade._residuals.signatures or screen._screen.signatures)"
+        "from stagewatch.charts.diagnosis import isolation\n"
+        "assert isolation._best_onsets.signatures and not (cascade._residuals.signatures or screen._screen.signatures)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

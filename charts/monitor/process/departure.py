@@ -12,6 +12,7 @@ from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.monitor.baselines import LEVELS, ONE_STEP
 
 TOLERANCE = 2.5  # standard deviations within which a sensor is back to normal
+SHORTEST_MEAN = 8  # readings, so that a single one ends no episode
 _PLAIN = 2.0  # times the tolerance; a departure this large still counts as a signal
 _OFF_DELAY = 8  # rows; a sensor that hunts passes through its normal
 _FEWEST_READINGS = 12  # in a mode that has just been entered; fewer would end an episode by chance

@@ -7,7 +7,7 @@ from stagewatch.charts.core.alarms import SEVERITIES, Alarm, ChartSignal, Faulty
 from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.diagnosis.causes import MOST_CAUSES
 from stagewatch.charts.diagnosis.contract import Cause
-from stagewatch.charts.diagnosis.pursuit import WINDOW, chance
+from stagewatch.charts.diagnosis.isolation import WINDOW, chance
 from stagewatch.charts.diagnosis.sentences import describe, told_fault
 from stagewatch.charts.diagnosis.sizes import matters, severity
 from stagewatch.charts.monitor import evidence

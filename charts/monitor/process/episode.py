@@ -12,6 +12,7 @@ from stagewatch.charts.monitor.baselines import LEVELS, ONE_STEP, Normal
 from stagewatch.charts.monitor.process.departure import NORMAL, TOLERANCE
 from stagewatch.charts.monitor.scoring import Scorer
 
+LOOKS = (2, 5, 10)  # rows after a signal at which its diagnosis is revised
 _GROWTH = 1.15  # a level that passes its furthest by this factor, and by more than noise, has grown
 _WIDENING = 1.25**0.5  # of the noise; without it, a rough plant repeats its false alarms
 _TIED = 0.5  # correlation; widening one of such a pair alone would break their relation

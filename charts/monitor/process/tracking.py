@@ -7,7 +7,7 @@ import numpy as np
 
 from stagewatch.charts.core.alarms import Fault
 from stagewatch.charts.diagnosis.contract import Cause
-from stagewatch.charts.diagnosis.pursuit import WINDOW
+from stagewatch.charts.diagnosis.isolation import WINDOW
 from stagewatch.charts.diagnosis.sizes import Departures
 from stagewatch.charts.monitor.baselines import LEVELS, MODELS, ONE_STEP
 from stagewatch.charts.monitor.process.episode import Episode
