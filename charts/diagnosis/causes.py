@@ -22,6 +22,7 @@ from stagewatch.charts.models.signatures import PROCESS, SPIKE
 
 MOST_CAUSES = 8
 _REMNANT = 0.2  # of a shift; what is left of a fault that has all but passed
+_STEADY, _STEADY_ROWS = 8.0, 6  # readings that keep so many deviations to one side have moved, and do not swing
 _CLEAR = 1.25  # times the threshold; a weaker cause has too vague an onset to be called the origin
 
 
@@ -114,6 +115,13 @@ def _revised(look: DiagnosisWindow, old: Cause, new: Cause, terms: list[Term]) -
 
 
 def _cause(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> Cause:
+    first = terms[0]
+    latest = look.levels[-min(first.age + 1, _STEADY_ROWS) :, first.variable]
+    noise = max(latest.std(), model.levels.scale[first.variable])
+    if first.kind == VARIANCE and len(latest) > 2 and abs(latest.mean()) > _STEADY * noise:
+        # In a smooth sensor's residuals, a large step is a few wild values. Its readings show what it is.
+        size = float(latest.mean() / model.cascade.scale[first.variable])
+        terms = [Term(first.variable, PROCESS, first.age, size, first.z)]
     return _at_age(look, terms[0], *size_of(model, look, terms))
 
 

@@ -47,7 +47,7 @@ class Term:
     z: float = 0.0
 
 
-class Pursuit(NamedTuple):
+class Isolation(NamedTuple):
     """terms: in the order found. rivals: (variables, kinds), twice the log evidence for each as the first term."""
 
     terms: list[Term]
@@ -64,7 +64,7 @@ def chance(z: float, variables: int) -> float:
     return min(max(erfc(z / 2**0.5) * variables * _ONSETS_TRIED, 1e-300), 1.0)
 
 
-def explain(model: ModeModel, weighted: Floats) -> Pursuit:
+def explain(model: ModeModel, weighted: Floats) -> Isolation:
     """`weighted`: (WINDOW, variables), the precision times the residuals."""
     left = _Leftover(model, weighted)
     rivals = None
@@ -79,7 +79,7 @@ def explain(model: ModeModel, weighted: Floats) -> Pursuit:
         z = float(max(evidence[variable, kind] + _PENALTIES[kind], 0)) ** 0.5
         left.take(Term(variable, kind, int(ages[variable, kind]), z=z))
     assert rivals is not None
-    return Pursuit(left.terms, rivals)
+    return Isolation(left.terms, rivals)
 
 
 class _Leftover:

@@ -12,6 +12,7 @@ from stagewatch.charts.monitor.conditions import OFF_SCALE, Condition, Condition
 from stagewatch.charts.monitor.scoring import Scorer
 
 _OTHER_SCALE = 0.4  # the least share by which the readings differ from the history's
+_UNIT = 8.0  # a sudden change by this factor is the instrument's, whatever its diagnosis
 _TIED = 0.3  # correlation
 
 
@@ -30,12 +31,14 @@ class OffScale:
         if j in self.sensors or low[j] * high[j] <= 0 or low[j] == high[j] or self._is_near(j, np.array(reading)):
             return False
         usual = float(low[j] + high[j]) / 2
-        is_tied = model.readers[k, j] or model.readers[j, k] or abs(model.cascade.correlation[j, k]) > _TIED
-        is_sudden = abs(move.shift) > abs(reading - usual) / 2  # wear gets there in small steps
-        share = abs(reading / usual - 1)
-        if not (is_tied and is_sudden and share > _OTHER_SCALE and abs(signal.shift) < share * (high[k] - low[k])):
+        gain, is_tied = reading / usual, model.readers[k, j] or model.readers[j, k]
+        is_tied |= abs(model.cascade.correlation[j, k]) > _TIED
+        # Wear may take a sound sensor as far, and must stay watched.
+        is_bias = move.fault == "sensor_bias" and not move.close_rival and abs(gain - 1) > _OTHER_SCALE
+        is_instrument = abs(move.shift) > abs(reading - usual) / 2 and (is_bias or not 1 / _UNIT < gain < _UNIT)
+        if not (is_tied and is_instrument and abs(signal.shift) < abs(gain - 1) * (high[k] - low[k])):
             return False
-        self._conditions.begin(Condition(OFF_SCALE, j, move.onset, reading / usual))
+        self._conditions.begin(Condition(OFF_SCALE, j, move.onset, gain))
         self._scorer.replace_reading(j, usual)
         return True
 
