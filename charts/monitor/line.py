@@ -95,6 +95,14 @@ class LineMonitor:
     def open_ids(self) -> list[str]:
         return [record.id for record in self._header.records]
 
+    def levels(self) -> tuple[Floats, Floats]:
+        """How far each sensor is from its fitted level, and a healthy reading's spread about that; both in its unit."""
+        fitted, model = self._fitted, self.scorer.model
+        moved, spread = np.zeros((2, len(self._model.layout.sensors)))
+        moved[fitted.watched_columns] = model.movement @ self._trends.levels
+        spread[fitted.watched_columns] = np.hypot(model.levels.scale, fitted.trend.deviation)
+        return moved, spread
+
     def state(self) -> bytes:
         """All that the monitor remembers. Its size does not grow with the steps seen."""
         self._header.first_row, self._header.mode = self.scorer.first_row, self.scorer.mode

@@ -11,6 +11,8 @@ from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.times import parse_instant
 
+_LASTING = ("process_shift", "sensor_bias", "drift")
+
 
 class LineLevels(NamedTuple):
     """Each (sensors,), in their units: the displacement from the fitted level, and the usual spread about that level.
@@ -63,7 +65,14 @@ def ranked_sensors(
                 key = record.line, variable.name
                 rows[key] = (rows.get(key) or row(*key))._replace(episode=record.id, category=record.category)
                 if record.category == "trend":
-                    rows[key] = rows[key]._replace(rate=variable.rate, forecast=variable.forecast)
+                    rate = variable.rate if variable.fault == "drift" else None  # else it is too slow to tell from none
+                    rows[key] = rows[key]._replace(rate=rate, forecast=variable.forecast)
+                # A level is an average over many steps, and takes a while to show a sudden change.
+                if variable.fault in _LASTING and abs(variable.shift) > abs(rows[key].moved or 0):
+                    size = spread[places[record.line], columns[variable.name]] if record.line in places else math.nan
+                    rows[key] = rows[key]._replace(
+                        moved=variable.shift, distance=_rounded(abs(variable.shift) / (size or math.nan))
+                    )
     return sorted(rows.values(), key=_urgency)
 
 

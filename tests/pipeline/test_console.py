@@ -91,6 +91,12 @@ def test_no_episode_is_good_news_only_from_a_job_that_is_watching():
         assert (shown["headline"], shown["current"]) == ("The plant's state is not known", False)
 
 
+@pytest.mark.parametrize("raw", ["KafkaConnectionError: 111", "[Error 29] TopicAuthorizationFailedError"])
+def test_a_librarys_error_in_a_jobs_problem_is_left_to_its_log(raw):
+    shown = view.overview(board_of(doubts=[f"The job reports: cannot publish to mill.alarms: {raw}."]))
+    assert shown["doubts"] == ["The job reports: cannot publish to mill.alarms. Its log says why."]
+
+
 def test_when_all_feeds_stop_the_page_says_so_and_time_goes_on():
     shown = view.overview(board_of(alarm("1"), minutes=25, quiet=25))
     assert shown["doubts"] == ["No new readings have been judged for 25 min, on any line. Check the feeds."]
@@ -157,11 +163,20 @@ def test_the_oldest_clips_go_when_there_is_no_more_room(monkeypatch):
 
 def test_an_acceptance_can_be_undone_once():
     plant = Plant({"a": [Fault("sensor_bias", "flow", 100, 900, 12)]}).run_to(200)
-    [name] = plant.board.open
+    [name] = (name for name, each in plant.board.open.items() if each.record.category == "process")
     plant.command("accept", line="a", episode=name)
     assert view.detail(plant.run_to(220).board, name)["acts"] == ["undo"]
     plant.command("undo", line="a", episode=name)
     assert "undo" not in view.detail(plant.board, name)["acts"]
+
+
+def test_the_ranking_takes_in_quiet_lines_of_a_fleet_whose_readings_are_not_published():
+    plant = Plant({f"well-{n}": [] for n in range(30)}, rows=1500)
+    plant.values["well-23"][:, 3] += np.linspace(0, 3, 1500)
+    first, *others = view.health(plant.run_to(1500).board)
+    assert "well-23" not in plant.board.state.plotted
+    assert (first.line, first.sensor, first.moved) == ("well-23", "moisture", pytest.approx(2.8, abs=0.7))
+    assert len({row.line for row in others}) == 30
 
 
 def test_a_command_with_the_token_is_sent_with_who_and_why(console):

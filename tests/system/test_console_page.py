@@ -6,18 +6,22 @@
 import re
 from contextlib import ExitStack
 
+import numpy as np
+import pytest
+from msgspec.structs import replace
 from playwright.sync_api import expect
 
 from stagewatch.charts.core.layout import Layout, Sensor, Stage
-from stagewatch.charts.core.times import format_instant
+from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.charts.models.simulation import Fault
+from stagewatch.pipeline.jobs.console.readings import RecentReadings
 from stagewatch.pipeline.jobs.console.server import serve_console
 from support.backtests import DESCRIPTION, SENSOR, STAGE, UNIT
 from support.broker import free_port
 from support.browser import column, fits_the_screen, opened, plotted, settled
 from support.console import TOKEN, Plant, act, assert_plots, done
 from support.operating import started
-from support.streaming import FIRST, model
+from support.streaming import FIRST, LAYOUT, model
 
 BIAS = Fault("sensor_bias", "flow", 100, 900, 12)
 OTHER = Fault("sensor_bias", "moisture", 150, 850, 12)
@@ -40,13 +44,34 @@ def test_an_episode_is_plotted_live_and_keeps_its_plots_when_it_has_cleared(brow
         assert_plots(page, "#episode", readings, range(40, 150))
         plant.run_to(280)
         assert_plots(page, "#episode", readings, range(40, 280))
-        assert column(page, "#open", "Open for") == ["3 min"]
+        expected = plotted(page, "#episode .plot", "expected")
+        gap = np.mean([readings[row] - expected[FIRST + row] for row in range(230, 280)])
+        assert gap == pytest.approx(12, abs=1.5)  # what is expected has not followed the fault
+        assert column(page, "#open", "Open for")[0] == "3 min"
         assert "limit" not in page.inner_text("#episode")
         plant.run_to(1000)
         page.click("nav :text('History')")
         page.click("#cleared :text('flow sensor bias')")
         expect(page.locator("#episode dl").first).to_contain_text("back to normal")
         assert_plots(page, "#episode", readings, range(40, 350))
+
+
+def test_wear_is_ranked_first_and_shown_with_its_limit_even_once_its_readings_are_gone(browser):
+    dryer = Stage("dryer", (Sensor("heat", "K", operating_limits=(None, 125)), Sensor("moisture")), ("mixer",))
+    plant = Plant({"a": [], "b": []}, model(layout=replace(LAYOUT, stages=(LAYOUT.stages[0], dryer))), rows=5000)
+    plant.values["b"][1000:, 2] += np.linspace(0, 12, 4000)
+    [trend] = (each.record for each in plant.run_to(5000).board.open.values() if each.record.category == "trend")
+    with plant.served() as url, opened(browser, url, at="view=sensors") as page:
+        assert [column(page, "#health", name)[0] for name in ("Sensor", "Line")] == ["heat", "b"]
+        assert re.fullmatch(r"[5-9]\d min", column(page, "#health", "Limit in")[0])
+        plant.board.readings = RecentReadings(plant.model.layout, 60_000)  # as after a restart
+        page.goto(f"{url}#episode={trend.id}")
+        expect(page.locator("#episode .forecast").first).to_contain_text("Reaches 125 K in")
+        assert list(plotted(page, "#episode .plot", "forecast").values()) == [trend.variables[0].actual, 125]
+        told = plotted(page, "#episode .plot", "told actual")
+        records = plant.board.log.find(trend.id).records
+        assert told == {parse_instant(record.time) // 1000: record.variables[0].actual for record in records}
+        assert len(told) > 2
 
 
 def test_every_view_has_an_address_and_an_act_names_what_the_filter_shows(browser):
@@ -56,7 +81,7 @@ def test_every_view_has_an_address_and_an_act_names_what_the_filter_shows(browse
         expect(heading(page)).to_contain_text("line-20: moisture")
         page.fill("#filter", "line-2")
         expect(heading(page)).to_contain_text("line-2: flow")
-        assert column(page, "#open", "Line") == ["line-2"]
+        assert set(column(page, "#open", "Line")) == {"line-2"}
         page.click("#episode :text('Accept…')")
         assert page.text_content("#ask-title") == "Accept flow sensor bias in mixer on line-2"
         page.click("#ask-cancel")
@@ -121,6 +146,9 @@ def test_a_pause_must_be_aimed_and_each_of_many_can_be_ended(browser):
         assert act(page, "#pauses tr:has-text('line-6') button") == "End the pause of every sensor on line-6"
         expect(page.locator("#pauses tbody tr")).to_have_count(7)
         assert page.evaluate("document.activeElement !== document.body")
+        plant.run_to(100)
+        page.goto(f"{url}#view=sensors&line=line-5")
+        expect(page.locator("#sensor .strip span")).to_have_text("paused")
 
 
 def test_users_text_stays_text(browser):
@@ -140,9 +168,9 @@ def test_users_text_stays_text(browser):
 def test_the_keyboard_keeps_its_place_while_the_list_changes(browser):
     plant = Plant({"a": [BIAS], "b": [OTHER]}).run_to(140)
     with plant.served() as url, opened(browser, url) as page:
-        page.focus("#open td a")
+        page.focus("#open :text('flow sensor bias')")
         plant.run_to(200)
-        expect(page.locator("#open tbody tr")).to_have_count(2)
+        expect(page.locator("#open tbody tr").first).to_contain_text("moisture")
         assert page.evaluate("document.activeElement.textContent") == "flow sensor bias"
 
 
@@ -168,10 +196,24 @@ def test_of_two_hundred_lines_any_one_can_be_found_and_plotted(browser):
         expect(page.locator("h1")).to_contain_text("40 open episodes on 40 lines")
         assert page.locator("*").count() < 3000
         page.goto(f"{url}#view=sensors&sensor=heat&sensorline=well-177")
-        expect(page.locator("#sensor")).to_contain_text("has been asked for this line's readings")
+        expect(page.locator("#sensor")).to_contain_text("readings")
+        assert "well-177" in plant.board.state.plotted
         plant.run_to(160).run_to(260)
         assert_plots(page, "#sensor", plant.values["well-177"][:, 2], range(160, 260))
         assert len(plotted(page, "#sensor .plot", "expected")) >= 100
+
+
+def test_of_four_hundred_tags_any_one_can_be_found_and_plotted(browser):
+    stages = tuple(Stage(f"unit-{k}", tuple(Sensor(f"TI-{k}-{n}") for n in range(20))) for k in range(20))
+    fault = Fault("sensor_bias", "TI-17-3", 100, 100, 20)
+    plant = Plant({"a": [fault]}, model(layout=Layout("mill", 1000, stages)), rows=200).run_to(200)
+    with plant.served() as url, opened(browser, url, at="view=sensors") as page:
+        assert column(page, "#health", "Sensor")[0] == "TI-17-3"
+        page.fill("#filter", "TI-9-1")
+        expect(page.locator("#health tbody tr")).to_have_count(1)
+        page.click("#health td a")
+        expect(page.locator("#sensor figcaption b")).to_have_text("TI-9-1")
+        assert_plots(page, "#sensor", plant.values["a"][:, 181], range(200))
 
 
 def test_a_page_that_loses_its_server_says_so(browser):
@@ -189,7 +231,7 @@ def test_the_live_demo_shows_running_trains_and_takes_an_acceptance(browser, tmp
         url = demo.wait_for(lambda: re.search(r"http://\S+", demo.log), 400)[0]
         with opened(browser, url) as page:
             expect(page.locator("#plant-time")).not_to_have_text(page.text_content("#plant-time"))
-            page.click("#open :text('PROPANE_P')")
+            page.click("#open :text('PROPANE_P sensor bias')")
             expect(heading(page)).to_contain_text("PROPANE_P")
             done(page, act(page, "#episode :text('Accept…')"))
             expect(page.locator("#episode dl").first).to_contain_text("accepted")

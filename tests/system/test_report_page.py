@@ -128,7 +128,7 @@ def test_an_episode_opens_on_its_readings_with_the_statistics_behind_a_click(sit
     page.click("#episodes tr:has-text('sensor bias')")
     assert title(page) == f"Episode 2: {SENSOR} sensor bias in {STAGE}"
     assert_plots_readings(page, "#episode .plot", site.steps(faults=FAULTS).values[:, 2], range(1450, 1650))
-    assert plotted(page, "#episode .plot", "expected")[FIRST_STEP + 1500] == pytest.approx(100, abs=4)
+    assert plotted(page, "#episode .plot", "expected")[FIRST_STEP + 1590] == pytest.approx(100, abs=4)
     assert page.text_content("#episode .advice").startswith(f"What to do: Compare {SENSOR} with a field reading.")
     assert "glrt" not in page.inner_text("#episode")
     page.click("#episode .statistics summary")
@@ -390,7 +390,7 @@ def test_a_trend_shows_its_forecast_and_each_update_says_what_changed(browser, s
         assert title(page) == "Episode 2: A2 trend in feed"  # more severe than the labelled one
         assert page.locator("#episode .levels b").all_text_contents() == [
             *("106", "100", "+6", "+288 a day"),
-            "Reaches 110 in 20 min, about 2026-01-01 01:06 (2026-01-01 01:00 to 2026-01-01 01:23)",
+            "Reaches 110 in 17 min, about 2026-01-01 01:06 (2026-01-01 01:00 to 2026-01-01 01:23)",
         ]
         assert plotted(page, "#episode .plot", "forecast") == {FIRST_STEP + 2800: 106, FIRST_STEP + 4000: 110}
         assert plotted(page, "#episode .plot", "interval") == {FIRST_STEP + 3600: 110, FIRST_STEP + 5000: 110}

@@ -15,7 +15,7 @@ from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.transforms.core.status import Heartbeat
 
 _LARGEST_PART = 500_000  # bytes; brokers take a megabyte by default
-_LISTS = ("episodes", "pauses", "unwatched", "plotted")
+_LISTS = ("episodes", "pauses", "unwatched", "plotted", "levels")
 _MAPS = ("lines", "accepted", "scores")
 _SEVERITIES = get_args(Severity)
 
@@ -76,6 +76,15 @@ class LineState(msgspec.Struct, frozen=True, array_like=True):
     mode: str | None = None
 
 
+class SensorLevel(msgspec.Struct, frozen=True, array_like=True):
+    """In the sensor's unit: how far it has `moved` from its fitted level, and a healthy reading's spread about that."""
+
+    line: str
+    sensor: str
+    moved: float
+    spread: float
+
+
 class Counters(msgspec.Struct, kw_only=True):
     """For the metrics. The totals start again with the process.
 
@@ -101,6 +110,7 @@ class JobState(msgspec.Struct, frozen=True, kw_only=True, tag="state", tag_field
     """episodes: the most urgent first. accepted: the line of each episode whose acceptance can be undone.
 
     plotted: the lines whose readings are being published. scores: their latest, by line, chart and stage.
+    levels: of the other lines' sensors, those furthest from their fitted levels.
     A large state is published in `parts`, which share the `heartbeat` and each hold some of the rest.
     """
 
@@ -113,6 +123,7 @@ class JobState(msgspec.Struct, frozen=True, kw_only=True, tag="state", tag_field
     accepted: dict[str, str] = {}
     plotted: list[str] = []
     scores: dict[str, dict[str, dict[str, float | None]]] = {}
+    levels: list[SensorLevel] = []
     counters: Counters = msgspec.field(default_factory=Counters)
     part: int = 0
     parts: int = 1

@@ -14,6 +14,7 @@ from stagewatch.transforms.core.records import ReadingBlock
 from stagewatch.transforms.core.status import Receipt
 from stagewatch.transforms.engine.context import Context, serves_any_line
 from stagewatch.transforms.engine.episodes import EpisodeBook
+from stagewatch.transforms.engine.levels import FleetLevels
 from stagewatch.transforms.engine.monitors import Monitors
 from stagewatch.transforms.engine.outputs import EngineOutput
 from stagewatch.transforms.engine.pauses import PauseBook
@@ -31,7 +32,7 @@ class Lines:
 
     def __init__(self, context: Context) -> None:
         self.aligner, self.monitors = Aligner(context.grid), Monitors(context)
-        self.episodes, self.pauses = EpisodeBook(), PauseBook()
+        self.episodes, self.pauses, self.levels = EpisodeBook(), PauseBook(), FleetLevels()
         self.refused: dict[str, tuple[str, int]] = {}
         self._no_strays_at: int | None = None
 

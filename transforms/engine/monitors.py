@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm
-from stagewatch.charts.core.arrays import Steps
+from stagewatch.charts.core.arrays import Floats, Steps
 from stagewatch.charts.monitor.line import LineMonitor, hand_over
 from stagewatch.charts.monitor.pool import MonitorPool
 from stagewatch.charts.monitor.results import UNWATCHED, Result
@@ -45,6 +45,9 @@ class Monitors:
 
     def last_step(self, line: str) -> int | None:
         return self._by_line[line].last_step
+
+    def levels(self, line: str) -> tuple[Floats, Floats]:
+        return self._by_line[line].levels()
 
     def edit(self, line: str) -> LineMonitor:
         """For anything but steps."""

@@ -11,8 +11,9 @@ from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.alignment.grid import NEVER
 from stagewatch.transforms.alignment.lines import CLOSED_AT
 from stagewatch.transforms.core.plots import PlotRecord
-from stagewatch.transforms.core.state import Counters, JobState, LineState, OpenEpisode, Pause, Unwatched
+from stagewatch.transforms.core.state import Counters, JobState, LineState, OpenEpisode, Pause, SensorLevel, Unwatched
 from stagewatch.transforms.core.status import Heartbeat
+from stagewatch.transforms.engine.levels import furthest
 from stagewatch.transforms.engine.lines import Lines
 from stagewatch.transforms.engine.pauses import in_force
 from stagewatch.transforms.engine.scores import by_chart_and_stage
@@ -40,6 +41,7 @@ class EngineSummary(msgspec.Struct, kw_only=True):
     lapsing: list[tuple[Unwatched, int]] = []
     plotted: list[str] = []
     scores: dict[str, dict[str, dict[str, float | None]]] = {}
+    levels: list[SensorLevel] = []
     waiting_readings: int = 0
     plots: list[PlotRecord] = []
 
@@ -71,6 +73,7 @@ def summarise(lines: Lines, now: int) -> EngineSummary:
         accepted={episode: line for line, own in book.accepted.items() for episode in own},
         lapsing=list(_lapsing(lines, now)),
         plotted=monitors.plotter.lines,
+        levels=lines.levels.measure(monitors) if context.plots else [],
         waiting_readings=int(lines.aligner.surplus().sum()),
         plots=monitors.plotter.take(),
     )
@@ -143,5 +146,6 @@ def job_state(job: JobHealth, summaries: Sequence[EngineSummary], now: int) -> J
         accepted={episode: line for each in summaries for episode, line in each.accepted.items()},
         plotted=[line for each in summaries for line in each.plotted],
         scores={line: scores for each in summaries for line, scores in each.scores.items()},
+        levels=furthest(level for each in summaries for level in each.levels),
         counters=msgspec.structs.replace(job.counters, waiting_readings=sum(e.waiting_readings for e in summaries)),
     )

@@ -1,9 +1,12 @@
 """The board as the page's script reads it. Times are milliseconds."""
 
+import re
 from collections import Counter
 from functools import cache
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
+
+import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.times import parse_instant
@@ -13,27 +16,31 @@ from stagewatch.pipeline.jobs.console import load as isa
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.operating.episodes import LoggedEpisode
 from stagewatch.pipeline.results import sentences
-from stagewatch.pipeline.results.episodes import STANDING_MS
+from stagewatch.pipeline.results.episodes import STANDING_MS, refines
 from stagewatch.pipeline.web.episodes import episode_records, episode_row
-from stagewatch.pipeline.web.health import SensorHealth, ranked_sensors
+from stagewatch.pipeline.web.health import LineLevels, SensorHealth, ranked_sensors
 from stagewatch.pipeline.web.pages import Tile
 from stagewatch.transforms.core.state import OpenEpisode
 
 _MOST_OPEN = 3000
 _MOST_CLEARED = 500
 _MOST_RANKED = 4000
+_RAW_ERROR = re.compile(
+    r": (\[Err(or|no) -?\d+\]|\w+(Error|Exception)\b).*", re.DOTALL
+)  # a library's, in a job's problem
 
 
 def overview(board: Board, line: str | None = None) -> dict[str, Any]:
     """Of one line or all. `current` says whether the absence of an episode means that all is well."""
     state, now, time_on = board.state, board.time_on(), cache(board.time_on)
-    doubts = list(board.doubts)
+    doubts = [_RAW_ERROR.sub(". Its log says why.", doubt) for doubt in board.doubts]
     if state and not doubts and (warning := coverage.standstill(state, board.max_silence_ms + board.layout.period_ms)):
         doubts = [warning]
     stages = coverage.stage_coverage(board.layout, state, None) if state else []
     episodes = list(board.open.values())
     own = [episode for episode in episodes if line in (None, episode.record.line)]
-    ended = (each for each in reversed(board.log.cleared.values()) if each.latest.id not in board.open)
+    past = reversed(board.log.cleared.values())
+    ended = (each for each in past if each.latest.id not in board.open and line in (None, each.latest.line))
     load = board.load.load(now)
     return {
         "now": state and now,
@@ -51,7 +58,7 @@ def overview(board: Board, line: str | None = None) -> dict[str, Any]:
         "stages": coverage.stage_coverage(board.layout, state, line) if state and line else stages,
         "open": [_open_row(episode, time_on(episode.record.line)) for episode in own[:_MOST_OPEN]],
         "openCount": len(own),
-        "cleared": [*islice((_cleared_row(e) for e in ended if line in (None, e.latest.line)), _MOST_CLEARED)],
+        "cleared": [_cleared_row(each, board.layout.period_ms) for each in islice(ended, _MOST_CLEARED)],
         "pauses": state.pauses if state else [],
         "unwatched": state.unwatched if state else [],
         "tiles": [tile._asdict() for tile in _load_tiles(episodes, load, now)],
@@ -67,28 +74,41 @@ def detail(board: Board, episode_id: str) -> dict[str, Any] | None:
         time = parse_instant(held.record.time)
         earlier = [each for each in logged.records if parse_instant(each.time) < time] if logged else []
         records, row = [*earlier, held.record], _open_row(held, board.time_on(held.record.line))
+        main = held.record
         acts = ["pause"] if held.record.category == "data" else ["accept", "pause"]
     elif logged and not logged.is_open:
-        records, row = logged.records, _cleared_row(logged)
+        records, row = logged.records, _cleared_row(logged, board.layout.period_ms)
+        main = _diagnosis(logged, board.layout.period_ms)
         acts = ["undo"] if board.state and episode_id in board.state.accepted else []
     else:
         return None
     return {
         "episode": row,
         "records": episode_records(records, board.layout, board.zone, row["raised"]),
-        "main": records.index(_diagnosis(records)),
+        "main": records.index(main),
         "acts": acts,
         "now": board.time_on(row["line"]),
     }
 
 
 def health(board: Board, line: str | None = None) -> list[SensorHealth]:
-    if board.state is None:
+    """Every sensor of the lines whose readings are published, and of the others the furthest from their levels."""
+    if (state := board.state) is None:
         return []
-    lines = [own for own in board.state.plotted if line in (None, own)]
-    levels = {own: found for own in lines if (found := board.readings.levels(own))}
+    columns = {sensor.name: column for column, sensor in enumerate(board.layout.sensors)}
+    levels: dict[str, LineLevels] = {}
+    for each in state.levels:
+        if each.sensor in columns and each.line in state.lines:
+            mode = state.lines[each.line].mode
+            own = levels.setdefault(
+                each.line, LineLevels(np.full(len(columns), np.nan), np.full(len(columns), np.nan), mode)
+            )
+            own.moved[columns[each.sensor]], own.spread[columns[each.sensor]] = each.moved, each.spread
+    levels |= {name: found for name in state.plotted if (found := board.readings.levels(name))}
+    levels = {name: own for name, own in levels.items() if line in (None, name)}
     records = [each.record for each in board.open.values() if line in (None, each.record.line)]
-    return ranked_sensors(board.layout, levels, records, _MOST_RANKED)
+    ranked = ranked_sensors(board.layout, levels, records, _MOST_RANKED)
+    return [row for row in ranked if row.moved is not None or row.episode]
 
 
 def plot(board: Board, line: str, sensors: list[str], episode: str | None, start: int, end: int) -> dict[str, Any]:
@@ -102,8 +122,13 @@ def plot(board: Board, line: str, sensors: list[str], episode: str | None, start
     }
 
 
-def _diagnosis(records: list[Alarm]) -> Alarm:
-    return next((record for record in reversed(records) if record.event != "cleared"), records[-1])
+def _diagnosis(episode: LoggedEpisode, period_ms: int) -> Alarm:
+    """The record that stands for an episode which has cleared, as in a backtest."""
+    diagnosis = episode.records[0]
+    for previous, record in pairwise(episode.records):
+        if refines(diagnosis, previous, record, (parse_instant(record.time) - episode.raised_ms) // period_ms):
+            diagnosis = record
+    return diagnosis
 
 
 def _open_row(episode: OpenEpisode, now: int) -> dict[str, Any]:
@@ -111,21 +136,19 @@ def _open_row(episode: OpenEpisode, now: int) -> dict[str, Any]:
     return episode_row(episode.record, episode.record.severity, raised, None, None) | {"lasted": max(0, now - raised)}
 
 
-def _cleared_row(episode: LoggedEpisode) -> dict[str, Any]:
+def _cleared_row(episode: LoggedEpisode, period_ms: int) -> dict[str, Any]:
     raised, cleared = episode.raised_ms, episode.latest_ms
-    row = episode_row(_diagnosis(episode.records), episode.highest, raised, cleared, episode.latest.reason or "normal")
+    row = episode_row(
+        _diagnosis(episode, period_ms), episode.highest, raised, cleared, episode.latest.reason or "normal"
+    )
     return row | {"lasted": cleared - raised}
 
 
 def _headline(episodes: list[OpenEpisode], current: bool, is_blind: bool) -> str:
+    if current and is_blind and all(episode.record.category == "trend" for episode in episodes):
+        return "Nothing is being watched"
     if not episodes:
-        return (
-            "The plant's state is not known"
-            if not current
-            else "Nothing is being watched"
-            if is_blind
-            else "No open episode"
-        )
+        return "No open episode" if current else "The plant's state is not known"
     alarms = [episode.record for episode in episodes if episode.record.category != "trend"]
     lines, high = len({record.line for record in alarms}), Counter(record.severity for record in alarms)["high"]
     parts = [counted(len(alarms), "open episode") + f" on {lines:,} lines" * (lines > 1)] * bool(alarms)

@@ -61,7 +61,7 @@ function levelsText(record, variable, now) {
     Number.isFinite(actual) && part("actual", level(actual, name, shift)),
     Number.isFinite(expected) && part("expected", level(expected, name, shift)),
     part("change", sizeText(record, variable)),
-    Number.isFinite(rate) && part("rate", `${signed(rate, name)} a day`),
+    Number.isFinite(rate) && variable.fault === "drift" && part("rate", `${signed(rate, name)} a day`),
     element("span", { class: "note" }, `at ${clock(Date.parse(record.time))}`),
     forecast && element("b", { class: "forecast" }, sentence(forecastText(forecast, name, now))));
 }
@@ -75,6 +75,14 @@ function episodeRanges(episode, record, now) {
   const to = Math.max(end, time, ...due.map((at) => Math.min(at + (at - from) / 20, end + 2 * (end - from))));
   const isLong = to - from > 6 * context;
   return { whole: [from, to], onset: isLong && [record.began - context, Math.min(to, Math.max(record.began, Math.min(episode.raised, record.began + context)) + 2 * context)] };
+}
+
+// A slow trend may be older than any readings that are kept. Its records then show its course.
+function toldLevels(records, name, series, [from, to]) {
+  const isKept = (time) => series.some(({ first, last }) => time >= first * DATA.period && time <= (last + 1) * DATA.period);
+  return records.filter(({ category, event }) => category === "trend" && event !== "cleared")
+    .flatMap(({ time, variables }) => variables.filter((own) => own.name === name).map((own) => ({ ...own, time: Date.parse(time) })))
+    .filter(({ time, actual }) => Number.isFinite(actual) && time >= from && time <= to && !isKept(time));
 }
 
 function residualPlot(node, series, variable, range) {
@@ -115,6 +123,7 @@ async function drawEvidence(node, episode, detail, source) {
   const variable = (name) => record.variables.find((own) => own.name === name);
   const here = (change) => ({ episode: episode.id, label: null, ...change });
   const residuals = record.plotted.filter((_, i) => episode.category === "process" && series[i].some((own) => own.residuals));
+  const told = record.plotted.map((name, i) => toldLevels(detail.records, name, series[i], range));
   const stages = record.stages.map(({ name }) => name);
   const cause = episodeCause({ ...record, sensors: record.variables.map(({ name }) => name) });
   const ended = episode.cleared !== null;
@@ -126,7 +135,7 @@ async function drawEvidence(node, episode, detail, source) {
       element("h3", { tabindex: -1 }, severityBadge(episode.severity), " ", source.name && `${source.name}: `, `${record.variables.length ? cause : sentence(cause)} in ${stages.length === DATA.stages.length && stages.length > 1 && record.category === "data" ? "every stage" : stages[0]}`),
       element("span", { class: "end actions" }, source.actions)),
     !isMain && element("p", { class: "notice" }, `This is the diagnosis as it stood at ${clock(Date.parse(record.time))}. `, link(here({ record: null }), {}, "Show the main one")),
-    element("p", { class: "message" }, record.message),
+    element("p", { class: "message" }, !ended && day(Date.parse(record.time)) !== day(source.now) && element("span", { class: "note" }, `As of ${clock(Date.parse(record.time))}: `), record.message),
     element("p", { class: "advice" }, element("b", {}, "What to do: "), nextStep(record)),
     factList([
       ["Onset", clock(record.began)], ["Raised", clock(episode.raised)],
@@ -135,10 +144,10 @@ async function drawEvidence(node, episode, detail, source) {
     ]),
     element("div", {}, source.sections),
     element("div", {}, notes.filter(Boolean).map((text) => note(text))),
-    element("div", { class: "figures" }, record.plotted.map((name) => sensorFigure(name, levelsText(record, variable(name), Date.parse(record.time))))),
+    element("div", { class: "figures" }, record.plotted.map((name) => sensorFigure(name, levelsText(record, variable(name), isMain && !ended ? source.now : Date.parse(record.time))))),
     element("div", {}, periodStrips(periods, range)),
     element("div", { class: "heading" },
-      plotKey("reading", series.some((own) => isMerged(own, range)) && "range", "expected", "band", episode.category, record.variables.some((v) => v.forecast) && "forecast"),
+      plotKey("reading", series.some((own) => isMerged(own, range)) && "range", "expected", "band", told.flat().length && "told", episode.category, record.variables.some((v) => v.forecast) && "forecast"),
       element("span", { class: "end" },
         source.zoom ? link(here({ zoom: null }), { class: "button" }, "Show the whole episode") : ranges.onset && link(here({ zoom: rangeText(ranges.onset) }), { class: "button" }, "Show the onset"), " ",
         link(here({ ...source.sensorView, sensor: record.plotted[0], sensorline: episode.line, period: rangeText([range[0], Math.min(range[1], source.now)]) }), { class: "button" }, "Plot other sensors"))),
@@ -150,7 +159,7 @@ async function drawEvidence(node, episode, detail, source) {
   const shaded = [[episode.raised, episode.cleared ?? source.now, COLOUR[episode.category]]];
   const drawn = [...node.querySelectorAll(".figures .plot")].map((plot, i) => {
     const own = variable(record.plotted[i]);
-    const marks = { onset: i && own ? Date.parse(own.onset) : record.began, shaded, variable: own, time: Date.parse(record.time) };
+    const marks = { onset: i && own ? Date.parse(own.onset) : record.began, shaded, told: told[i], variable: own, time: Date.parse(record.time) };
     return drawSensor(plot, record.plotted[i], series[i], range, marks, (zoom) => go(here({ zoom: rangeText(zoom) })));
   });
   const opened = [...node.querySelectorAll(".statistics[open] .plot")];

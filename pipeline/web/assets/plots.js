@@ -170,8 +170,8 @@ function forecastTraces({ limit, time, earliest, latest }, actual, from, range) 
   ];
 }
 
-// `marks` may hold the `onset`; `shaded`, a list of [from, to, colour]; and the `variable` of a record at `time`, for
-// its forecast.
+// `marks` may hold the `onset`; `shaded`, a list of [from, to, colour]; the `variable` of a record at `time`, for its
+// forecast; and levels that were `told` at a `time`, as `actual` and `expected`.
 function drawSensor(node, name, series, range, marks, zoomed) {
   const { kind, limits } = SENSORS.get(name);
   const points = shownPoints(series, range).map((point) => (kind === "angle" ? turned(point) : point));
@@ -180,7 +180,10 @@ function drawSensor(node, name, series, range, marks, zoomed) {
   const annotations = [];
   const inView = points.filter(({ time }) => time >= range[0] && time <= range[1]);
   const seen = (inView.length ? inView : points).flatMap((p) => [p.value, p.low, p.high, p.expected - BAND * p.spread, p.expected + BAND * p.spread]);
-  const forecast = marks.variable?.forecast;
+  const [forecast, told] = [marks.variable?.forecast, marks.told ?? []];
+  const toldTrace = (key, symbol) => ({ type: "scatter", name: `told ${key}`, mode: "markers", x: told.map((p) => p.time), y: told.map((p) => p[key]), marker: { symbol, size: 7, color: COLOUR.muted }, hovertemplate: `${key} %{y:.6~g}<extra></extra>` });
+  if (told.length) traces.push(toldTrace("actual", "circle"), toldTrace("expected", "circle-open"));
+  seen.push(...told.flatMap((p) => [p.actual, p.expected]));
   if (forecast) traces.push(...forecastTraces(forecast, marks.variable.actual, marks.time, range));
   if (forecast && range[1] > marks.time) seen.push(forecast.limit);
   for (const limit of new Set([...(limits ?? []), forecast?.limit].filter(Number.isFinite))) {
@@ -209,6 +212,7 @@ function sensorFigure(name, extra) {
 
 const KEY = {
   reading: "reading", range: "lowest to highest, where steps are merged", expected: "expected", band: `usual range (±${BAND} σ)`,
+  told: "actual (●) and expected (○) by the alarm, where no readings are kept",
   process: "process episode", data: "data episode", trend: "trend episode", label: "labelled fault", forecast: "forecast, with its 90% interval",
 };
 const plotKey = (...kinds) => element("div", { class: "key" }, kinds.filter(Boolean).map((kind) => element("span", {}, element("i", { class: kind }), KEY[kind])));

@@ -34,6 +34,7 @@ const fromWallTime = (wall) => wall - zoneOffset(wall - zoneOffset(wall));
 const utcStamp = (time) => new Date(time).toISOString().replace("T", " ").slice(0, 23);
 const stamp = (time) => utcStamp(time + zoneOffset(time));
 const clock = (time) => stamp(time).slice(0, DATA.period % 1000 ? 23 : DATA.period % 60000 ? 19 : 16);
+const day = (time) => stamp(time).slice(0, 10);
 
 function span(length) {
   const [unit, size] = [["d", DAY], ["h", 36e5], ["min", 6e4]].find(([, size]) => length >= 2 * size) ?? ["s", 1000];
@@ -49,8 +50,8 @@ const withinTurn = (angle) => ((angle % 360) + 360) % 360;
 
 // A level, with enough digits to show a change of `shift` in it.
 function level(number, name, shift) {
-  const more = Math.ceil(Math.log10(Math.abs(number / shift))) || 0;
-  return `${digits(SENSORS.get(name)?.kind === "angle" ? withinTurn(number) : number, 3 + Math.min(8, Math.max(0, more)))} ${unitOf(name)}`.trim();
+  const maximumFractionDigits = Math.min(20, Math.max(0, 2 - Math.floor(Math.log10(Math.abs(shift || number || 1)))));
+  return `${(SENSORS.get(name)?.kind === "angle" ? withinTurn(number) : number).toLocaleString("en", { maximumFractionDigits })} ${unitOf(name)}`.trim();
 }
 
 // `about` is an episode or a record, and `sensor` the first that it names.

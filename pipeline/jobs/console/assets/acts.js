@@ -25,7 +25,7 @@ const ACTS = {
   }),
   pause: ({ line, sensors = [] }) => ({
     verb: "Pause", name: (command) => (command.line === "" || command.sensor === "" ? "" : scopeText(command)), command: { line: null },
-    effect: "No alarm is raised for what you choose here, and its open episodes clear. The pause ends by itself.",
+    effect: "No alarm is raised for what you choose here, and its open episodes clear, except trends. The pause ends by itself.",
     fields: [
       isFleet() && choice("Line", "line", live.lines.toSorted(byName), line),
       choice("Sensor", "sensor", [...SENSORS.keys()], sensors[0]),

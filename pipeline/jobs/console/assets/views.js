@@ -11,7 +11,8 @@ const alarmsFirst = (episodes) => episodes.toSorted((a, b) => (a.category === "t
 
 // Where the readings for a plot fall short, and why.
 function plotNotes({ since, live: isLive }, range, wantsLive) {
-  if (wantsLive && !(isLive && since) && live.current) return ["The job has been asked for this line's readings. They should come in a few seconds."];
+  if (wantsLive && !isLive && live.current) return ["The job has been asked for this line's readings."];
+  if (wantsLive && !since) return ["No readings of this line have come on the job's plots topic yet."];
   return [since > range[0] + (range[1] - range[0]) / 20 && since < range[1] && `The console has this line's readings since ${clock(since)}.`];
 }
 
@@ -36,10 +37,11 @@ async function drawEpisode(id) {
 }
 
 function drawWhere() {
-  const episodes = filtered(live.open, live.lines, { ...place, stage: null });
+  const episodes = alarmsFirst(filtered(live.open, live.lines, { ...place, stage: null }));
   const boxes = drawStages(episodes, (name, own) => {
     const [text, isBlind] = live.stages[DATA.stages.indexOf(name)] ?? [];
-    const counts = countsByCategory(own).map(([category, count]) => (category === "trend" ? counted(count, "trend") : `${count.toLocaleString("en")} ${category === "data" ? "data" : "open"}`));
+    const trends = own.filter(({ category }) => category === "trend").length;
+    const counts = [own.length > trends && `${(own.length - trends).toLocaleString("en")} open`, trends && counted(trends, "trend")];
     if (own.length) return { summary: [...counts, text].filter(Boolean).join(", ") };
     if (!live.current) return { summary: "not known", kind: "unwatched" };
     return isBlind ? { summary: text, kind: "unwatched" } : { summary: [place.words ? "no match" : "no alarm", text].filter(Boolean).join(", ") };
