@@ -26,7 +26,7 @@ from comparison.real import GRACE, TRIALS, RealPlant
 from public import DATA
 
 import stagewatch as sw
-from stagewatch.charts.fitting.excursions import episodes
+from stagewatch.charts.fitting.limits import excursions
 
 SETTLED = 10  # steps after an alarm at which its diagnosis is judged
 TEXTBOOK_QUANTILE = 0.99
@@ -71,7 +71,7 @@ def by_pca(plant, limits_of, run):
         shares = pca.contributions(values) / limits_of(pca.statistics(history))[:, None, None]
         scores = shares.sum(axis=2)
         above, alarm, raised = scores.max(axis=0) > 1, np.zeros(len(steps), bool), []
-        for start, end in episodes(above, above):
+        for start, end in excursions(above):
             alarm[start:end] = True
             evidence = shares[scores[:, start].argmax(), start : start + SETTLED + 1, : len(plant.layout.sensors)]
             raised.append((steps[start], plant.tags[evidence.sum(axis=0).argmax()]))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stagewatch.charts.fitting.excursions import episodes
 from stagewatch.charts.fitting.history import fill_forward
+from stagewatch.charts.fitting.limits import excursions
 
 _KEPT_VARIANCE = 0.9
 
@@ -41,7 +41,7 @@ def limits_for_episodes(normal, allowed):
     limits = ranked[:, 0]
     for rank in np.unique(np.geomspace(1, normal.shape[1] // 20, 200).astype(int)):
         above = (normal > ranked[:, [rank]]).any(axis=0)
-        if len(episodes(above, above)) > allowed:
+        if len(excursions(above)) > allowed:
             break
         limits = ranked[:, rank]
     return limits

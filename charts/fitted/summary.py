@@ -60,7 +60,7 @@ class ModeSummary(msgspec.Struct, frozen=True):
 
 
 class FitSummary(msgspec.Struct, frozen=True):
-    """`held_out_alarms` and `held_out_alarm_share` are what the history gives at the limits.
+    """`false_alarms` and `alarm_share` are what the monitor gave on the history, at its limits.
 
     `extrapolated` says how those were set. `watched_share` is that of the history's time which a job would judge,
     on average over the sensors.
@@ -73,10 +73,10 @@ class FitSummary(msgspec.Struct, frozen=True):
     excluded_steps: int
     upsets: tuple[UpsetSummary, ...]
     sensors: tuple[SensorSummary, ...]
-    held_out_alarms: int
-    extrapolated: bool
     notes: tuple[str, ...]
-    held_out_alarm_share: float = 0.0
+    extrapolated: bool = False
+    false_alarms: int = msgspec.field(default=0, name="held_out_alarms")
+    alarm_share: float = msgspec.field(default=0.0, name="held_out_alarm_share")
     modes: tuple[ModeSummary, ...] = ()
     shifts: tuple[ShiftSummary, ...] = ()
     watched_share: float | None = None

@@ -18,14 +18,15 @@ from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.fitting.capacity import within_capacity
 from stagewatch.charts.fitting.cross_validation import ideal_statistics
 from stagewatch.charts.fitting.history import FEWEST_STEPS
-from stagewatch.charts.fitting.limits import calibrate
+from stagewatch.charts.fitting.limits import Calibration, Trial
 from stagewatch.charts.fitting.mode_model import ModeFit, fit_mode
 from stagewatch.charts.fitting.modes import find_modes
 from stagewatch.charts.fitting.pooling import for_any_line, level_errors
 from stagewatch.charts.fitting.preprocessing import Preprocessed, preprocess
 from stagewatch.charts.fitting.recurring import as_recurrences
-from stagewatch.charts.fitting.summarising import summarise
+from stagewatch.charts.fitting.summarising import summarise, with_limits
 from stagewatch.charts.fitting.trend import fit_trend
+from stagewatch.charts.fitting.trial import try_monitor
 
 _SHORTEST_BUDGET = 20  # steps
 _SHORT = 5000  # a history of fewer steps can be quiet by luck, so no limit may be lower than theory's
@@ -93,26 +94,39 @@ def _fit_line(
     powers, steps = [slot.chart.tail_power for slot in slots], statistics.shape[1]
     floors: Floats = np.zeros(len(slots))
     if steps < _SHORT:
-        floors = calibrate(ideal_statistics(usual.model.charts, usual.model.constants, steps), powers, budget).limits
-    limits = calibrate(statistics, powers, budget, floors)
-    # The GLRT's limit knows this plant's tails; without that chart, theory has to do.
-    glrt_limits = [limit for slot, limit in zip(slots, limits.limits, strict=True) if slot.name == "glrt"]
-    threshold = float(max([threshold_for(history.sensors, 0 if glrt_limits else budget), *glrt_limits]))
-    summary = summarise(preprocessed, modes, labels, fits, limits, settings.false_alarm_every_ms)
+        floors = Calibration(ideal_statistics(usual.model.charts, usual.model.constants, steps), powers, budget).limits
     offsets = np.array([*preprocessed.offsets.values()])
-    models = [for_any_line(replace(each.model, cause_threshold=threshold), offsets) if each else None for each in fits]
+    summary = summarise(preprocessed, modes, labels, fits)
+    trend = fit_trend([(each.model, each.history) for each in fits if each], len(offsets))
+
+    def line_model(limits: Floats) -> LineModel:
+        # The GLRT's limit knows this plant's tails; without that chart, theory has to do.
+        glrt_limits = [limit for slot, limit in zip(slots, limits, strict=True) if slot.name == "glrt"]
+        threshold = float(max([threshold_for(history.sensors, 0 if glrt_limits else budget), *glrt_limits]))
+        return LineModel(
+            angles=preprocessed.angles,
+            states=preprocessed.states,
+            screen=history.screen,
+            terms=history.terms,
+            recurrences=as_recurrences(preprocessed.recurrences),
+            modes=modes,
+            by_mode=tuple(each and replace(each.model, cause_threshold=threshold) for each in fits),
+            limits=limits,
+            summary=summary,
+            trend=trend,
+            own_levels={},
+        )
+
+    def monitor(limits: Floats) -> Trial:
+        return try_monitor(PlantModel(history.layout, settings, {DEFAULT_LINE: line_model(limits)}), fits)
+
+    found = Calibration(statistics, powers, budget).tried(monitor, floors)
+    line = line_model(found.limits)
     own_levels = dict(zip(preprocessed.offsets, level_errors(usual.model, offsets), strict=True))
     advance(1)
-    return LineModel(
-        angles=preprocessed.angles,
-        states=preprocessed.states,
-        screen=history.screen,
-        terms=history.terms,
-        recurrences=as_recurrences(preprocessed.recurrences),
-        modes=modes,
-        by_mode=tuple(models),
-        limits=limits.limits,
-        summary=summary,
-        trend=fit_trend([(each.model, each.history) for each in fits if each], len(offsets)),
+    return replace(
+        line,
+        by_mode=tuple(model and for_any_line(model, offsets) for model in line.by_mode),
+        summary=with_limits(summary, found, history.layout.period_ms, settings.false_alarm_every_ms),
         own_levels=own_levels if settings.pooled else {},
     )

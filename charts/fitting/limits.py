@@ -1,16 +1,16 @@
 """Limits that make all charts together keep one budget of false alarms.
 
 Each chart's held-out statistic gives a curve from limit to alarm rate, extrapolated where the history runs out.
-All charts get the same rate, and that rate is set by counting the episodes of the whole monitor.
+All charts get the same rate. That is lowered until the monitor itself, run over the history, keeps the budget.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from stagewatch.charts.core.arrays import Floats
-from stagewatch.charts.fitting.excursions import episodes
+from stagewatch.charts.core.arrays import Flags, Floats, Ints
 
 _COUNTABLE = 25  # episodes; with fewer than this in the history, the tail is extrapolated
 _TAIL_PEAKS = 20, 200  # the fewest and the most that a tail is fitted to
@@ -20,26 +20,36 @@ _HEAVIEST = 0.22  # of a tail's shape; residuals are compressed, so a heavier on
 _CAUTION = 1.25  # on the budget, where all of it is extrapolated
 _MOST_IN_ALARM = 0.05  # of the history's time, unless the budget itself asks for more
 _USUAL_EPISODE = 40  # steps
+_QUIET_STEPS = 10  # end an excursion; a signal is diagnosed for as long
+_MOST_TRIALS = 6
+
+
+class Trial(NamedTuple):
+    """What the monitor gave in so many `steps` of the history."""
+
+    steps: int
+    episodes: int
+    steps_in_alarm: int
+
+    @property
+    def alarm_share(self) -> float:
+        return self.steps_in_alarm / max(self.steps, 1)
 
 
 class Limits(NamedTuple):
-    """episodes, alarm_share: what the held-out history gives at these limits.
-
-    extrapolated: whether a tail model set them.
-    """
+    """trial: at these limits. extrapolated: whether a tail model set them."""
 
     limits: Floats
-    episodes: int
-    alarm_share: float
+    trial: Trial
     extrapolated: bool
 
 
 class _Curve:
     """One chart's limit as a function of how many episodes it should raise over the history."""
 
-    def __init__(self, statistic: Floats, clear_limit: float, power: float) -> None:
+    def __init__(self, statistic: Floats, level: float, power: float) -> None:
         self._power = power
-        self._peaks = _peaks(statistic, clear_limit) ** power
+        self._peaks = _peaks(statistic, level) ** power
         wanted = int(np.clip(len(statistic) / _PEAK_SPACING, *_TAIL_PEAKS))
         for share in (2 * wanted / len(statistic), 4 * wanted / len(statistic), 8 * wanted / len(statistic), 0.1):
             level = float(np.quantile(statistic, 1 - min(share, 0.1)))
@@ -58,51 +68,58 @@ class _Curve:
         return float(max(value, 0) ** (1 / self._power))
 
 
-def calibrate(statistics: Floats, powers: list[float], budget: float, floors: Floats | float = 0.0) -> Limits:
-    """`statistics`: (charts, steps) from held-out normal running. `budget`: the mean steps to a false alarm."""
-    charts, steps = statistics.shape
-    clear_limits = np.quantile(
-        statistics, 1 - np.clip(12 / budget / charts**0.5, min(0.01, 0.03 / charts), 0.5), axis=1
-    )
-    curves = [_Curve(*parts) for parts in zip(statistics, clear_limits, powers, strict=True)]
+class Calibration:
+    """statistics: (charts, steps) from held-out normal running. budget: the mean steps to a false alarm."""
 
-    def at(count: float) -> Floats:
-        return np.array([curve.limit(count) for curve in curves])
+    def __init__(self, statistics: Floats, powers: list[float], budget: float) -> None:
+        charts, steps = statistics.shape
+        levels = np.quantile(statistics, 1 - np.clip(12 / budget / charts**0.5, min(0.01, 0.03 / charts), 0.5), axis=1)
+        self._curves = [_Curve(*parts) for parts in zip(statistics, levels, powers, strict=True)]
+        self._budget, self._lowest = budget, np.quantile(statistics, 0.5, axis=1) * (1 + 1e-6) + 1e-9
+        self._wanted = steps / budget / min(1 + np.sqrt(budget / steps), _CAUTION)
+        anchor = max(self._wanted, min(_COUNTABLE, steps / 200))
+        low, high = anchor / charts / 2, anchor * (2 if anchor > _COUNTABLE else 1)
+        for _ in range(12):  # charts often signal together, so each may have more than its equal share
+            middle = np.sqrt(low * high)
+            found = excursions(np.logical_or.reduce(statistics > self._at(middle)[:, None]))
+            quiet_share = max(1 - np.diff(found).sum() / steps, 1 / steps)
+            low, high = (middle, high) if len(found) / quiet_share <= anchor else (low, middle)
+        self._count = low * self._wanted / anchor
 
-    def spans(limits: Floats) -> list[tuple[int, int]]:
-        above = np.logical_or.reduce(statistics > limits[:, None])
-        return episodes(above, above | (statistics > clear_limits[:, None]).any(axis=0))
+    @property
+    def limits(self) -> Floats:
+        """By the statistics alone."""
+        return self._at(self._count)
 
-    def share_in(found: list[tuple[int, int]]) -> float:
-        return sum(end - start for start, end in found) / steps
+    def tried(self, monitor: Callable[[Floats], Trial], floors: Floats | float = 0.0) -> Limits:
+        """The limits at which the `monitor` keeps the budget. It has seen the history, so it can only raise them."""
+        count, most_in_alarm = self._count, max(_MOST_IN_ALARM, _USUAL_EPISODE / self._budget)
+        for _ in range(_MOST_TRIALS):
+            trial = monitor(limits := np.maximum(self._at(count), floors))
+            allowed = trial.steps / self._budget
+            # Chance alone gives some excess. A few long episodes keep the budget too, but nobody would want them.
+            excess = max(trial.episodes / (allowed + 1 + np.sqrt(allowed)), trial.alarm_share / most_in_alarm)
+            if excess <= 1:
+                break
+            count /= 2 * excess
+        return Limits(limits, trial, bool(self._wanted < _COUNTABLE))
 
-    def equivalent_count(limits: Floats) -> float:
-        """The episodes that the history would give if none of its time were spent inside them."""
-        found = spans(limits)
-        return len(found) / max(1 - share_in(found), 1 / steps)
+    def _at(self, count: float) -> Floats:
+        return np.maximum([curve.limit(count) for curve in self._curves], self._lowest)
 
-    wanted = steps / budget
-    wanted /= min(1 + 1 / np.sqrt(wanted), _CAUTION)
-    anchor = max(wanted, min(_COUNTABLE, steps / 200))
-    low, high = anchor / charts / 2, anchor * (2 if anchor > _COUNTABLE else 1)
-    for _ in range(12):  # charts often signal together, so each may have more than its equal share
-        middle = np.sqrt(low * high)
-        low, high = (middle, high) if equivalent_count(at(middle)) <= anchor else (low, middle)
-    count = low * wanted / anchor
-    for _ in range(12):  # a few long episodes keep the budget too, but nobody would want them
-        if share_in(spans(at(count))) <= max(_MOST_IN_ALARM, _USUAL_EPISODE / budget):
-            break
-        count /= 2
-    limits = np.maximum(at(count), floors)
-    limits = np.maximum(limits, np.quantile(statistics, 0.5, axis=1) * (1 + 1e-6) + 1e-9)
-    found = spans(limits)
-    return Limits(limits, len(found), share_in(found), bool(wanted < _COUNTABLE))
+
+def excursions(above: Flags) -> Ints:
+    """(excursions, 2): the row at which each begins, and the one by which it has been over for some steps."""
+    rows = np.flatnonzero(above)
+    starts = rows[np.diff(rows, prepend=-np.inf) > _QUIET_STEPS]
+    ends = rows[np.diff(rows, append=np.inf) > _QUIET_STEPS] + _QUIET_STEPS
+    return np.column_stack([starts, np.minimum(ends, len(above))])
 
 
 def _peaks(statistic: Floats, level: float) -> Floats:
     """The height of each excursion above `level`, highest first."""
-    above = statistic > level
-    return -np.sort([-float(statistic[start : end + 1].max()) for start, end in episodes(above, above)])
+    starts = excursions(statistic > level)[:, 0]
+    return -np.sort(-np.maximum.reduceat(statistic, starts).astype(float))
 
 
 def _pareto(excesses: Floats, fallback: float) -> tuple[float, float]:

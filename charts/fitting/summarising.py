@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from msgspec.structs import replace
 
 from stagewatch.charts.core.arrays import Ints
 from stagewatch.charts.core.states import state_name
@@ -39,9 +40,7 @@ _TREATMENTS: dict[Treatment, str] = {
 }
 
 
-def summarise(
-    preprocessed: Preprocessed, modes: Modes, labels: Ints, fits: list[ModeFit | None], limits: Limits, budget_ms: int
-) -> FitSummary:
+def summarise(preprocessed: Preprocessed, modes: Modes, labels: Ints, fits: list[ModeFit | None]) -> FitSummary:
     """`labels` are the rows' modes. The sensors are described as they are in the commonest mode."""
     history, fitted = preprocessed.history, [each for each in fits if each]
     period, steps = (
@@ -82,7 +81,6 @@ def summarise(
         apart = np.ptp(modes.centres, axis=0) / history.moments[1][: modes.centres.shape[1]]
         notes.append(f"The modes differ most in {listed([names[j] for j in np.argsort(-apart)[:3]])}.")
     notes += _sensor_notes(history, fitted[0], sensors, names)
-    notes.append(_budget_note(len(steps) * period, budget_ms, limits))
     return FitSummary(
         start=format_instant(steps.min() * period),
         end=format_instant(steps.max() * period),
@@ -91,10 +89,7 @@ def summarise(
         excluded_steps=preprocessed.excluded_steps,
         upsets=tuple(periods),
         sensors=sensors,
-        held_out_alarms=limits.episodes,
-        extrapolated=limits.extrapolated,
         notes=tuple(notes),
-        held_out_alarm_share=limits.alarm_share,
         modes=mode_summaries,
         shifts=shifts,
         watched_share=watched_share,
@@ -180,16 +175,23 @@ def _sensor_notes(history: History, fit: ModeFit, sensors: tuple[SensorSummary, 
     return notes
 
 
-def _budget_note(history_ms: int, budget_ms: int, limits: Limits) -> str:
-    budgets = history_ms / budget_ms
+def with_limits(summary: FitSummary, limits: Limits, period_ms: int, budget_ms: int) -> FitSummary:
+    budgets, trial = summary.steps * period_ms / budget_ms, limits.trial
     covers = f"{budgets:,.1f} times" if budgets >= 1 else f"{float(f'{100 * budgets:.2g}'):g}% of"
+    part = "it" if trial.steps >= summary.steps else f"{trial.steps:,} of its steps"
     note = (
-        f"The history is {covers} the budget of one false alarm in {Duration(budget_ms)}. Held out, it gave "
-        f"{counted(limits.episodes, 'false alarm')} and was in alarm {limits.alarm_share:.1%} of the time."
+        f"The history is {covers} the budget of one false alarm in {Duration(budget_ms)}. Run over {part}, the monitor "
+        f"gave {counted(trial.episodes, 'false alarm')} and was in alarm {trial.alarm_share:.1%} of the time."
     )
     if limits.extrapolated:
-        return f"{note} It is too short to set the limits by counting, so they extrapolate each chart's tail."
-    return f"{note} The limits rest on that count."
+        note += " It is too short to set the limits by counting, so they extrapolate each chart's tail."
+    return replace(
+        summary,
+        false_alarms=trial.episodes,
+        alarm_share=trial.alarm_share,
+        extrapolated=limits.extrapolated,
+        notes=(*summary.notes, note),
+    )
 
 
 def _sensors(history: History, fit: ModeFit, names: list[str]) -> tuple[SensorSummary, ...]:

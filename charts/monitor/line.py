@@ -1,7 +1,7 @@
 """The monitor of one line: closed steps in, scores and alarms out."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -15,6 +15,7 @@ from stagewatch.charts.core.layout import DEFAULT_LINE, default_max_silence
 from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.diagnosis.causes import DIAGNOSES
 from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.monitor import evidence as workings
 from stagewatch.charts.monitor import scoring
 from stagewatch.charts.monitor.conditions import Condition, Conditions
@@ -60,6 +61,7 @@ class LineMonitor:
         self._max_silence = max((max_silence_ms or default_max_silence(period)) // period, 1)
         self._accept_steps = max(accept_after // period, 1) if accept_after else None
         self._columns = len(model.layout.columns)
+        self._most_rows = max(_CELLS_AT_A_TIME // self._columns, _FEWEST_ROWS_AT_A_TIME)
         self._header, arrays = read_state(state) if state else (Header(model.id, period), {})
         header = self._header
         if header.model != model.id:
@@ -123,8 +125,7 @@ class LineMonitor:
         if _LINE in self._header.paused:
             out.unwatched[rows.steps < self._header.paused[_LINE]] = PAUSED
             rows = rows._replace(watched=out.unwatched == 0)
-        most = max(_CELLS_AT_A_TIME // self._columns, _FEWEST_ROWS_AT_A_TIME)
-        for start, end in pairwise(_cuts(rows.watched, most)):
+        for start, end in pairwise(_cuts(rows.watched, self._most_rows)):
             whole = end - start == count
             self._advance(rows if whole else rows.between(start, end), out if whole else out.between(start, end))
 
@@ -150,6 +151,15 @@ class LineMonitor:
             moved=moved,
             unwatched=out.unwatched[kept] if out.unwatched.any() else None,
         )
+
+    def replay(self, mode: int, readings: Readings) -> Iterator[tuple[Flags, list[Alarm]]]:
+        """Take readings of one mode as a fit has prepared them. Yields each judged run's `alarm` flags and records."""
+        for start, end in pairwise(_cuts(readings.judged, self._most_rows)):
+            out = Output.empty(self._fitted, end - start, evidence=False)
+            out.alarm[:] = False
+            self._detector.run(mode, readings.between(start, end), np.ones(end - start, bool), out)
+            if readings.judged[start]:
+                yield out.alarm, self._records.take()
 
     def pass_over(self, stage_names: Iterable[str]) -> list[Alarm]:
         """Report these stages silent now, without waiting for the steps that would show it."""

@@ -151,7 +151,7 @@ def _show(model: LineModel, units: dict[str, str]) -> None:
 def _cautions(model: LineModel) -> list[str]:
     """What calls for another fit."""
     cautions = [note for note in model.summary.notes if note.startswith("Warning")]
-    if (share := model.summary.held_out_alarm_share) > MOST_ALARM_SHARE:
+    if (share := model.summary.alarm_share) > MOST_ALARM_SHARE:
         cautions.append(
             f"Warning: this model would be in alarm for {sentences.percent(share)} of its own history. Leave known "
             "faults out with --labels, name what drives the plant under `inputs`, or lengthen `false_alarm_every`."

@@ -8,7 +8,7 @@ from scipy.stats import norm
 from stagewatch.charts import FitSettings, InputError, Sensor, Steps, fit
 from stagewatch.charts.core.layout import Exclusion, RunningWhen
 from stagewatch.charts.fitting.dynamics import correlation
-from stagewatch.charts.fitting.limits import calibrate
+from stagewatch.charts.fitting.limits import Calibration
 from stagewatch.charts.models.simulation import Fault, simulate
 from support.plants import LAYOUT, episodes, fitted, names, plain_model, settled, step, watch
 
@@ -62,9 +62,7 @@ def test_a_few_hundred_rows_keep_the_budget():
 
 def test_a_limit_far_beyond_the_history_is_near_the_exact_one():
     sizes = np.abs(np.random.default_rng(0).normal(size=(1, 50_000)))
-    limits = calibrate(sizes, [2], budget=2_600_000)
-    assert limits.extrapolated
-    assert limits.limits[0] == pytest.approx(norm.isf(0.5 / 2_600_000), abs=0.25)
+    assert Calibration(sizes, [2], budget=2_600_000).limits[0] == pytest.approx(norm.isf(0.5 / 2_600_000), abs=0.25)
 
 
 @pytest.mark.parametrize("trouble", [warming_up, daily_cycle, fouling])

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from stagewatch.charts import Sensor
 from stagewatch.charts.core.layout import ChartChoice
 from stagewatch.charts.fitting import upsets
-from stagewatch.charts.fitting.limits import calibrate
+from stagewatch.charts.fitting.limits import Calibration, Trial
 from stagewatch.charts.fitting.wandering import ONE_STEP_RATES, fit_baselines, wanders
 from stagewatch.charts.models import baseline
 from stagewatch.charts.models.modes import Modes
@@ -131,11 +131,27 @@ def test_a_mode_is_not_judged_while_the_plant_settles_in_it():
     assert (model.for_line("main").modes.settle_steps > 20).all()
 
 
-def test_long_excursions_raise_the_limit_though_they_are_few_enough():
-    statistics = np.abs(noise(1, 100_000))
-    for number in range(30):
-        statistics[0, 3000 * number :][:600] += 6 + number
-    assert calibrate(statistics, [2.0], 5000).alarm_share <= 0.05
+@pytest.mark.parametrize(("episodes", "in_alarm"), [(400, 0), (0, 60_000)], ids=["too many", "too long"])
+def test_the_limits_rise_until_the_monitor_itself_keeps_the_budget(episodes, in_alarm):
+    calibration = Calibration(np.abs(noise(1, 100_000)), [2.0], 5000)
+
+    def monitor(limits):
+        share = np.exp((calibration.limits[0] ** 2 - limits[0] ** 2) / 2)
+        return Trial(100_000, round(episodes * share), round(in_alarm * share))
+
+    found = calibration.tried(monitor)
+    assert calibration.limits[0] < found.limits[0] < calibration.limits[0] + 1
+    assert found.trial == monitor(found.limits)
+    assert found.trial.episodes <= 25 and found.trial.alarm_share <= 0.05
+
+
+def test_a_fit_reports_the_false_alarms_that_the_monitor_gives_on_its_history():
+    history = simulate(LAYOUT, 8000)
+    model = fitted(history, budget=400)
+    result, summary = watch(history, model), model.for_line("main").summary
+    assert summary.false_alarms == pytest.approx(len(episodes(result)), abs=1)
+    assert summary.alarm_share == pytest.approx(result.alarm.mean(), abs=0.005)
+    assert 8 < summary.false_alarms <= 25
 
 
 def test_one_step_of_a_coarse_sensor_is_no_alarm():
