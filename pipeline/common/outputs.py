@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from stagewatch.charts.core.errors import InputError
+from stagewatch.transforms.core.atomic import move_into_place
 
 
 @contextmanager
@@ -23,8 +24,7 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
     try:
         yield scratch
         with _explained(path):
-            _move(scratch, target)
-            flush_to_disk(target.parent)
+            move_into_place(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
         _remove_if_empty(made)
@@ -58,10 +58,9 @@ def atomic_folder(path: str | Path, names: Sequence[str]) -> Iterator[Path]:
             (target / names[-1]).unlink(missing_ok=True)
             for name in names:
                 if (scratch / name).exists():
-                    _move(scratch / name, target / name)
+                    move_into_place(scratch / name, target / name)
                 else:
                     (target / name).unlink(missing_ok=True)
-            flush_to_disk(target)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         _remove_if_empty(made)
@@ -104,21 +103,3 @@ def _remove_if_empty(folders: list[Path]) -> None:
     with suppress(OSError):
         for folder in folders:
             folder.rmdir()
-
-
-def _move(scratch: Path, target: Path) -> None:
-    flush_to_disk(scratch)
-    if target.exists():
-        shutil.copymode(target, scratch)
-    scratch.replace(target)
-
-
-def flush_to_disk(path: Path) -> None:
-    """Wait until what was written to this file or folder would survive a power cut."""
-    if os.name == "nt":  # Windows syncs neither folders nor files opened for reading
-        return
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.monitor.results import Result
-from stagewatch.pipeline.common.outputs import flush_to_disk
+from stagewatch.transforms.core.atomic import flush_to_disk
 
 VERSION = 1
 TIME = pa.timestamp("ms", "UTC")

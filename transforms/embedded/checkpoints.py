@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import re
 import secrets
 from collections.abc import Iterable
@@ -18,6 +17,7 @@ from stagewatch.charts.core.arrays import Arrays
 from stagewatch.charts.core.errors import InputError, NewerFormat
 from stagewatch.charts.core.packing import packed_parts, unpack
 from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.transforms.core.atomic import move_into_place
 from stagewatch.transforms.embedded.old_checkpoints import read_old_checkpoints
 from stagewatch.transforms.engine.snapshot import Snapshot, StoredEngine, read_snapshots
 from stagewatch.transforms.graph.arguments import read_model
@@ -155,10 +155,7 @@ class StateFolder:
         try:
             with partial.open("wb") as file:
                 file.writelines(parts)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-            self._sync()
+            move_into_place(partial, target)
             for old in filter(None, replaces):
                 old.unlink()
         except OSError as error:
@@ -173,14 +170,6 @@ class StateFolder:
     def _files(self) -> dict[int, Path]:
         found = ((_NAME.fullmatch(file.name), file) for file in self.path.iterdir())
         return dict(sorted((int(name[1]), file) for name, file in found if name))
-
-    def _sync(self) -> None:
-        if os.name != "nt":  # Windows cannot open a folder
-            folder = os.open(self.path, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
 
 
 def _unpacked(file: Path) -> tuple[msgspec.Raw, Arrays]:
