@@ -52,7 +52,7 @@ def write(folder):
         state.save(checkpoint, engine.snapshot())
         for stage, rows in SENT.items():
             send(engine, [rows - 1], {"a": values}, stages=[stage])
-        with mock.patch.object(journal, "FEWEST_IN_TURN", 0):  # as for a large fleet: a step since the line's state
+        with mock.patch.object(journal, "FEW_LINES", 0):  # as for a large fleet: a step since the line's state
             state.save(checkpoint, snapshot := engine.snapshot())
         assert snapshot.entry.depth == 1
         for file in Path(scratch).glob("checkpoint-*"):

@@ -284,7 +284,8 @@ def loaded(folder, fitted=None):
 @pytest.fixture
 def saved_in_turns(tmp_path, monkeypatch):
     """An engine that has been saved every ten steps, two lines each time; and its states at the last two times."""
-    monkeypatch.setattr(journal, "FEWEST_IN_TURN", 2)
+    monkeypatch.setattr(journal, "FEW_LINES", 0)
+    monkeypatch.setattr(journal, "_MOST_TURNS", 2.5)
     engine, states = new_engine(), []
     with StateFolder(tmp_path) as folder:
         for start in range(0, 90, 10):
@@ -319,7 +320,10 @@ def test_lines_that_are_saved_in_turns_go_on_under_another_model_from_their_last
 def test_whatever_comes_between_checkpoints_each_one_gives_the_lines_back_to_the_bit(tmp_path_factory, rounds):
     engine, sent = new_engine(), {(line, stage): 90 for line in LINES for stage in STAGES}
     send(engine, range(90), LINES)
-    with mock.patch.object(journal, "FEWEST_IN_TURN", 1), StateFolder(tmp_path_factory.mktemp("state")) as folder:
+    with (
+        mock.patch.multiple(journal, FEW_LINES=0, _MOST_TURNS=5),
+        StateFolder(tmp_path_factory.mktemp("state")) as folder,
+    ):
         for (moves, watermark), saves in rounds:
             engine.process(ReadingBatch(tables_of(moves, sent), watermark), NOW)
             engine.process(ReadingBatch(tables_of([(*stream, 1, 0, 0) for stream in sent], sent)), NOW)

@@ -17,8 +17,8 @@ from stagewatch.charts.core.packing import pack, unpack
 from stagewatch.transforms.alignment.aligner import ClosedSteps
 from stagewatch.transforms.alignment.stored import rows_by_owner
 
-FEWEST_IN_TURN = 16  # lines that are saved in an entry, so that a small job's checkpoint stands by itself
-_MOST_TURNS = 24  # entries until every line has had its turn
+FEW_LINES = 16  # up to this many are all saved each time, so that a small job's checkpoint stands by itself
+_MOST_TURNS = 60  # entries until every line has had its turn
 _MOST_STEPS = 300  # of a line in one entry, and on average in all that a restart monitors again
 _FORMAT = ("journal entry", 1)
 
@@ -77,6 +77,7 @@ class Journal:
         self._saved: dict[str, int] = {}  # the entry with each line's state, the oldest first
         self._steps: list[ClosedSteps] = []
         self._rows = 0
+        self._due = 0.0  # lines whose turn has come
 
     def add(self, closed: ClosedSteps) -> None:
         if self._saved:
@@ -91,8 +92,9 @@ class Journal:
 
     def take(self, lines: Collection[str], state: Callable[[str], bytes], whole: bool, in_turns: bool) -> JournalEntry:
         """With `in_turns`, the oldest states are renewed too, so that old entries can be deleted."""
-        share = max(1 / _MOST_TURNS, self._rows / (_MOST_STEPS * max(len(lines), 1)))
-        turn = len(lines) if whole else max(FEWEST_IN_TURN, round(share * len(lines))) if in_turns else 0
+        self._due += in_turns * max(len(lines) / _MOST_TURNS, self._rows / _MOST_STEPS)
+        turn = len(lines) if whole or (in_turns and len(lines) <= FEW_LINES) else int(self._due)
+        self._due %= 1
         for line in [*islice(self._saved, turn), *self._with_many_steps()]:
             self.outdate(line)
         steps = self._steps if self._saved else []
