@@ -77,7 +77,7 @@ class Aligner:
         self._grid, self._timing = grid, grid.timing
         self.lines, self._pending = LineTable(grid), Pending()
         self._streams = self.lines.streams
-        self._doubting: set[int] = set()  # the places of the lines with doubted readings
+        self._confirming: set[int] = set()  # the places of the lines with unconfirmed readings
         self._longest_wait = grid.timing.silence + grid.timing.lateness + grid.timing.period + _STALL_MARGIN_MS
         self.by_the_clock: set[str] = set()
 
@@ -117,7 +117,7 @@ class Aligner:
         closing = (until > closed) & (until > NEVER // 2)
         if only is not None:
             closing &= np.arange(len(closing)) == lines.by_name[only].place
-        for line in [lines.by_place[place] for place in self._doubting if closing[place]]:
+        for line in [lines.by_place[place] for place in self._confirming if closing[place]]:
             for stream in line.streams:
                 self._gate(line, stream, now).confirm_until(int(until[line.place]))
             self._refresh(line)
@@ -202,18 +202,18 @@ class Aligner:
     def remove(self, name: str) -> None:
         if line := self.lines.by_name.get(name):
             self._pending.drop(line.place)
-            self._doubting.discard(line.place)
+            self._confirming.discard(line.place)
             self.lines.remove(line)
 
     def state(self) -> tuple[AlignerHeader, Arrays]:
         """A copy, which `stored_lines` takes apart for `load`."""
-        doubting = (stream for place in self._doubting for stream in self.lines.by_place[place].streams)
+        confirming = (stream for place in self._confirming for stream in self.lines.by_place[place].streams)
         header = AlignerHeader(
             names=self._grid.names,
             period=self._timing.period,
             lines={name: line.place for name, line in self.lines.by_name.items()},
             routes=list(self._streams.routes),
-            doubted={stream.place: list(stream.doubted) for stream in doubting if stream.doubted},
+            unconfirmed={stream.place: list(stream.unconfirmed) for stream in confirming if stream.unconfirmed},
         )
         heads, cells = self._pending.arrays()
         streams = {"streams": self._streams.fields[: TO_REPORT + 1].copy(), "held": self._streams.held.copy()}
@@ -227,7 +227,7 @@ class Aligner:
             self.lines.fields[CLOSED, line.place] = timing.start_of(nearest_step(closed - 1, timing.period) + 1)
         for own in stored.streams:
             stream = self.lines.add_stream(line, own.route, now)
-            self._streams.fields[HEARD : TO_REPORT + 1, stream.place], stream.doubted = own.fields, own.doubted
+            self._streams.fields[HEARD : TO_REPORT + 1, stream.place], stream.unconfirmed = own.fields, own.unconfirmed
             if own.held is not None and stream.stage in self._grid.any_held:
                 width = min(own.held.shape[1], self._streams.held.shape[2])
                 self._streams.held[stream.place, :, :width] = own.held[:, :width]
@@ -270,14 +270,14 @@ class Aligner:
         self.by_the_clock.add(line.name)
         last = all(other.idle for other in line.streams if other.stage == stream.stage)
         stream.to_report = last and stream.stage not in self._grid.all_held
-        if not last and not stream.doubted:
+        if not last and not stream.unconfirmed:
             self.lines.remove_stream(line, stream)  # the stage goes on in another partition
 
     def _confirm_by_clock(self, line: AlignedLine, now: int) -> None:
-        """With no stream left to confirm a doubted stamp, believe those that tell about the right time."""
+        """With no stream left to confirm an unconfirmed stamp, believe those that tell about the right time."""
         margin = self._timing.jump + self._timing.silence
         for stream in line.streams:
-            if timely := [row.time for row in stream.doubted if abs(row.time - now) <= margin]:
+            if timely := [row.time for row in stream.unconfirmed if abs(row.time - now) <= margin]:
                 self._gate(line, stream, now).confirm_until(max(timely) + 1)
 
     def _gate(self, line: AlignedLine, stream: Stream, now: int) -> Gate:
@@ -285,7 +285,7 @@ class Aligner:
 
     def _refresh(self, line: AlignedLine) -> None:
         self.lines.refresh(line)
-        if any(stream.doubted for stream in line.streams):
-            self._doubting.add(line.place)
+        if any(stream.unconfirmed for stream in line.streams):
+            self._confirming.add(line.place)
         else:
-            self._doubting.discard(line.place)
+            self._confirming.discard(line.place)

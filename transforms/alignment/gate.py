@@ -16,7 +16,7 @@ from stagewatch.transforms.core.records import ReadingBlock, Reject
 
 _DAY = 86_400_000
 _WITNESSES = 2  # so that no single stamp can refute a good one
-_MAX_DOUBTED = 10_000
+_MOST_UNCONFIRMED = 10_000
 _Limits = tuple[int, int, int, int, int]  # `Timing.limits`
 
 
@@ -38,7 +38,7 @@ class Gate:
         offsets, times, values = block.offsets, block.times, block.values
         while len(times):
             run = 0
-            if not stream.doubted:
+            if not stream.unconfirmed:
                 run, reached = _regular_run(
                     times, stream.reached, self._closed, present(self._now), self._timing.limits
                 )
@@ -55,18 +55,18 @@ class Gate:
             offsets, times, values = offsets[end:], times[end:], values[end:]
 
     def confirm_until(self, until: int) -> None:
-        """Take the doubted readings up to an instant that the line has reached without this stream."""
+        """Take the unconfirmed readings up to an instant that the line has reached without this stream."""
         stream = self.stream
-        for row in stream.doubted:
+        for row in stream.unconfirmed:
             if row.time < until:
                 self._keep(row)
                 stream.reached = max(stream.reached, row.time)
-        stream.doubted = [row for row in stream.doubted if row.time >= until]
+        stream.unconfirmed = [row for row in stream.unconfirmed if row.time >= until]
 
     def finish(self) -> None:
         """No more readings will come, so believe those that none has refuted."""
-        while self.stream.doubted:
-            self._believe(next(iter(self._witnesses()), self.stream.doubted[0]))
+        while self.stream.unconfirmed:
+            self._believe(next(iter(self._witnesses()), self.stream.unconfirmed[0]))
         self.stream.idle = True
 
     def _offer(self, row: Row) -> None:
@@ -76,16 +76,16 @@ class Gate:
         if problem := self._problem(row.time):
             if problem[0] != "late" or not self._carry_forward(row):
                 self.rejects.append(self._reject(row, *problem))
-        elif not stream.doubted and not self._leaps(row.time):
+        elif not stream.unconfirmed and not self._leaps(row.time):
             self._trust(row)
-        elif len(stream.doubted) >= _MAX_DOUBTED:
+        elif len(stream.unconfirmed) >= _MOST_UNCONFIRMED:
             self.rejects.append(
                 self._reject(row, "far_off", "too many readings repeat a stamp that none has confirmed")
             )
         else:
-            if not stream.doubted or row.time > stream.doubted[-1].time:
+            if not stream.unconfirmed or row.time > stream.unconfirmed[-1].time:
                 stream.heard = self._now
-            stream.doubted.append(row)
+            stream.unconfirmed.append(row)
             self._decide()
 
     def _late_run(self, times: Ints) -> int:
@@ -114,7 +114,7 @@ class Gate:
         return None
 
     def _decide(self) -> None:
-        """Decide on the first doubted reading, once enough other steps have followed it."""
+        """Decide on the first unconfirmed reading, once enough other steps have followed it."""
         stream, timing = self.stream, self._timing
         if not (rows := self._witnesses()):
             return
@@ -144,20 +144,20 @@ class Gate:
         if since < suspect.time - skew:
             reason = f"its stamp is {roughly(suspect.time - since)} ahead of the readings that followed it"
             self._refute(lambda time: time > since + skew, reason)
-        elif rows[-1].time > suspect.time + skew or len(rows) >= _MAX_DOUBTED:
+        elif rows[-1].time > suspect.time + skew or len(rows) >= _MOST_UNCONFIRMED:
             self._believe(suspect)
 
     def _refute(self, wrong: Callable[[int], bool], reason: str) -> None:
-        """Reject the doubted readings whose stamps are wrong, and offer the others again."""
-        rows, self.stream.doubted = self.stream.doubted, []
+        """Reject the unconfirmed readings whose stamps are wrong, and offer the others again."""
+        rows, self.stream.unconfirmed = self.stream.unconfirmed, []
         self.rejects += [self._reject(row, "far_off", reason) for row in rows if wrong(row.time)]
         for row in rows:
             if not wrong(row.time):
                 self._offer(row)
 
     def _witnesses(self) -> list[Row]:
-        """The doubted readings that tell the time. A stream opens with held values of any age, which do not."""
-        rows = self.stream.doubted
+        """The unconfirmed readings that tell the time. A stream opens with held values of any age, which do not."""
+        rows = self.stream.unconfirmed
         if self.stream.reached > NEVER or not self._any_held:
             return rows
         if self._all_held:
@@ -165,8 +165,8 @@ class Gate:
         return [row for row in rows if not only_held(self._on_change, np.frombuffer(row.cells))]
 
     def _believe(self, suspect: Row) -> None:
-        """Trust a doubted reading and those that led up to it, and offer the others again."""
-        rows, self.stream.doubted = self.stream.doubted, []
+        """Trust an unconfirmed reading and those that led up to it, and offer the others again."""
+        rows, self.stream.unconfirmed = self.stream.unconfirmed, []
         place = rows.index(suspect)
         others = []
         for row in rows[: place + 1]:

@@ -32,8 +32,8 @@ def present(now: int) -> int:
 class Timing:
     """Milliseconds. `grace` is the short wait for a stream.
 
-    A stamp is doubted if it is more than `jump` ahead of its stream, or more than `skew` ahead of both its stream and
-    the wall clock. It is rejected if it is more than `ahead` ahead of the wall clock.
+    A stamp needs confirming if it is more than `jump` ahead of its stream, or more than `skew` ahead of both its
+    stream and the wall clock. It is rejected if it is more than `ahead` ahead of the wall clock.
     """
 
     period: int

@@ -78,12 +78,12 @@ class LineTable:
             moved = any(peer.first >= stream.reached > NEVER for peer in peers)
             stream.patience = timing.grace if moved or stream.stage in self._grid.all_held else timing.silence
             stream.watermark = self._watermark(line, stream, peers)
-            stream.regular = not (stream.idle or stream.doubted or moved)
+            stream.regular = not (stream.idle or stream.unconfirmed or moved)
 
     def _watermark(self, line: AlignedLine, stream: Stream, peers: list[Stream]) -> int:
         if stream.idle:
             return FOREVER
-        is_new = stream.reached == NEVER and stream.doubted and self.fields[CLOSED, line.place] > NEVER
+        is_new = stream.reached == NEVER and stream.unconfirmed and self.fields[CLOSED, line.place] > NEVER
         if is_new and any(peer.reached > NEVER for peer in peers):
-            return min(row.time for row in stream.doubted)
+            return min(row.time for row in stream.unconfirmed)
         return stream.reached

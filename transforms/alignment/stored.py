@@ -13,7 +13,7 @@ from stagewatch.transforms.alignment.stream import LINE, Route, Row
 
 
 class AlignerHeader(msgspec.Struct):
-    """lines: each with its place. doubted: by the stream's place.
+    """lines: each with its place. unconfirmed: by the stream's place.
 
     The arrays are `lines` and `streams`, each (fields, places), and `held`, `heads` and `cells`.
     """
@@ -22,7 +22,7 @@ class AlignerHeader(msgspec.Struct):
     period: int
     lines: dict[str, int]
     routes: list[Route]
-    doubted: dict[int, list[Row]]
+    unconfirmed: dict[int, list[Row]] = msgspec.field(name="doubted")
 
 
 class StoredStream(NamedTuple):
@@ -30,7 +30,7 @@ class StoredStream(NamedTuple):
 
     route: Route
     fields: list[int]
-    doubted: list[Row]
+    unconfirmed: list[Row]
     held: Ints | None
 
 
@@ -61,16 +61,16 @@ class StoredAlignment(NamedTuple):
             by_name = dict(zip(before[stage], values, strict=True))
             return np.array([by_name.get(name, np.nan) for name in after[stage]])
 
-        def rows(stream: StoredStream) -> list[Row]:
-            return [
-                Row(r.time, r.offset, moved(stream.route[0], np.frombuffer(r.cells)).tobytes()) for r in stream.doubted
-            ]
+        def edited(stream: StoredStream) -> StoredStream:
+            stage = stream.route[0]
+            rows = [Row(r.time, r.offset, moved(stage, np.frombuffer(r.cells)).tobytes()) for r in stream.unconfirmed]
+            return stream._replace(unconfirmed=rows, held=None)
 
         kept = [reading for reading in self.readings() if reading[2] in after]
         heads = [(time, rank, starts[stage], len(after[stage])) for time, rank, stage, _ in kept]
         return self._replace(
             names=names,
-            streams=[each._replace(doubted=rows(each), held=None) for each in self.streams if each.route[0] in after],
+            streams=[edited(each) for each in self.streams if each.route[0] in after],
             heads=np.array(heads, np.int64).reshape(-1, WIDTH + 1),
             cells=np.concatenate([np.empty(0), *(moved(stage, values) for _, _, stage, values in kept)]),
         )
@@ -83,7 +83,7 @@ def stored_lines(header: AlignerHeader, arrays: Arrays) -> dict[str, StoredAlign
 
     def stream(place: int) -> StoredStream:
         _, route, *fields = arrays["streams"][:, place].tolist()
-        return StoredStream(header.routes[route], fields, header.doubted.get(place, []), arrays["held"][place])
+        return StoredStream(header.routes[route], fields, header.unconfirmed.get(place, []), arrays["held"][place])
 
     return {
         line: StoredAlignment(

@@ -53,17 +53,17 @@ class Stream:
 
     first, reached: its earliest and latest trusted stamps. heard: when it last moved on, by the wall clock.
     idle: it is not waited for. to_report: going idle left its stage silent, and that has yet to be reported.
-    doubted: a far-off reading and those that came after it, until they confirm or refute it.
+    unconfirmed: a far-off reading and those that came after it, until they confirm or refute it.
     """
 
-    __slots__ = ("doubted", "place", "route", "table")
+    __slots__ = ("place", "route", "table", "unconfirmed")
     line, heard, first, reached = _Field(LINE), _Field(HEARD), _Field(FIRST), _Field(REACHED)
     idle, to_report = _Field(IDLE), _Field(TO_REPORT)
     watermark, patience, regular = _Field(WATERMARK), _Field(PATIENCE), _Field(REGULAR)
 
     def __init__(self, table: "StreamTable", place: int, route: Route) -> None:
         self.table, self.place, self.route = table, place, route
-        self.doubted: list[Row] = []
+        self.unconfirmed: list[Row] = []
 
     @property
     def stage(self) -> str | None:

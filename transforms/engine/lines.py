@@ -45,7 +45,7 @@ class Lines:
         self.monitors.context = self.monitors.plotter.context = context
 
     def publish(self, alarms: Sequence[Alarm], out: EngineOutput) -> None:
-        """Every record leaves through here, so that the engine's account of what is open is that of its records."""
+        """Every record leaves through here, so that the published state always agrees with the records."""
         self.episodes.note(alarms)
         out.alarms += alarms
         for alarm in alarms if self.context.plots else ():

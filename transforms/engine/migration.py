@@ -158,7 +158,7 @@ def _alignment(old: _Aligner, waiting: Arrays) -> StoredAlignment:
         StoredStream(
             route=(each.stage, each.topic, each.partition),
             fields=[each.heard, each.first, each.reached, each.idle, each.to_report],
-            doubted=each.doubted,
+            unconfirmed=each.doubted,
             held=None if each.held is None else np.array(each.held),
         )
         for each in old.streams

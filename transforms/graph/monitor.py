@@ -48,7 +48,10 @@ def monitor_step(streaming: bool) -> type["_Monitor"]:
     return _MonitorWithTimer if streaming else _Monitor
 
 
-def _call(engine: Engine, item: Any, now: int) -> Iterator[EngineOutput]:
+_Input = Steps | ReadingBatch | Tick | Order | LineCheck | Hold | Numbered
+
+
+def _call(engine: Engine, item: _Input, now: int) -> Iterator[EngineOutput]:
     match item:
         case Steps():
             yield engine.monitor(item, now)

@@ -1,1 +1,1 @@
-"""The embedded Kafka job: reading, publishing and checkpoints."""
+"""The broker, for a job on any runner: reading, decoding, coordinating and publishing."""

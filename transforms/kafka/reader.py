@@ -61,7 +61,7 @@ class TopicReader:
         self._most_batches = 50
         self._fetching: dict[str, int] = {}
         self._snapshot: BrokerSnapshot | None = None
-        self._doubted_at: int | None = NEVER  # offsets may be out of range, until a snapshot after this says
+        self._check_range_after: int | None = NEVER  # offsets may be out of range, until a snapshot after this says
         self.offsets, self.topics = dict(offsets), dict(topics)
         self.lag: dict[Source, int] = {}
         self.trouble = clients.Trouble(log, "reading again")
@@ -82,9 +82,9 @@ class TopicReader:
             if source[0] not in snapshot.topics:  # no longer in the plant file
                 del self.offsets[source]
         self.topics = {topic: self.topics[topic] for topic in snapshot.topics}
-        if self._doubted_at is not None and snapshot.at > self._doubted_at:
+        if self._check_range_after is not None and snapshot.at > self._check_range_after:
             gaps += filter(None, map(self._check_range, snapshot.ends))
-            self._doubted_at = None
+            self._check_range_after = None
         self._drained.keep(snapshot, self._patience_ms)
         self._measure_backlog(skip_markers=True)
         return gaps
@@ -99,7 +99,7 @@ class TopicReader:
         self, paused: Collection[Source], take: Callable[[MessageBatch], bool] | None = None
     ) -> list[MessageBatch]:
         """A batch that `take` turns down is read again later."""
-        if self._doubted_at is not None or not self.lag:
+        if self._check_range_after is not None or not self.lag:
             time.sleep(_POLL_MS / 1000)
             return []
         try:
@@ -109,7 +109,7 @@ class TopicReader:
             self.trouble.clear()
         except (OffsetOutOfRangeError, LogTruncationError) as error:
             log.warning("a partition no longer holds the offset that is next: %s", clients.describe(error))
-            self._doubted_at = wall_clock()
+            self._check_range_after = wall_clock()
             self.close()
             return []
         except (KafkaError, clients.Unreachable, InputError) as error:

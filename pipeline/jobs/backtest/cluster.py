@@ -34,12 +34,12 @@ from stagewatch.transforms.engine.replayed import Replayed
 from stagewatch.transforms.graph.elements import Block, stamped
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 
-_ACCOUNT = "account"
+_SUMMARY = "summary"
 _PART = "part-"
 _Stored = TypeVar("_Stored")
 
 
-class _Account(msgspec.Struct):
+class _ReadSummary(msgspec.Struct):
     """What the reader tells the launcher. `tally` holds the public attributes of its `Tally`, but for the rejects."""
 
     tally: dict[str, int | list[str] | dict[str, int]]
@@ -48,7 +48,7 @@ class _Account(msgspec.Struct):
     refusal: str | None
 
     @classmethod
-    def of(cls, tally: Tally, source: BacktestSource) -> "_Account":
+    def of(cls, tally: Tally, source: BacktestSource) -> "_ReadSummary":
         return cls({name: getattr(tally, name) for name in _counts(tally)}, tally.rejects, source.steps, source.refusal)
 
     def as_tally(self) -> Tally:
@@ -100,7 +100,7 @@ def _read(_: bytes, archive: Archive, model: PlantModel, folder: str) -> Iterato
     archive = Archive(archive.paths, archive.layout, archive.settings)  # a retry starts a new tally
     source = BacktestSource(archive, model)
     yield from stamped(source.blocks(), model.layout.period_ms)
-    _store(FileSystems.join(folder, _ACCOUNT), _Account.of(archive.tally, source))
+    _store(FileSystems.join(folder, _SUMMARY), _ReadSummary.of(archive.tally, source))
 
 
 def _write(scores: LineScores, folder: str) -> None:
@@ -110,19 +110,19 @@ def _write(scores: LineScores, folder: str) -> None:
 
 
 def _collect(folder: str, sink: Callable[[LineScores], object]) -> Tally:
-    if not FileSystems.exists(FileSystems.join(folder, _ACCOUNT)):
+    if not FileSystems.exists(FileSystems.join(folder, _SUMMARY)):
         raise InputError(f"{folder}: the workers' results are not here; give a --temp_location that all machines share")
-    account = _load(FileSystems.join(folder, _ACCOUNT), _Account)
-    if account.refusal:
-        raise InputError(account.refusal)
+    summary = _load(FileSystems.join(folder, _SUMMARY), _ReadSummary)
+    if summary.refusal:
+        raise InputError(summary.refusal)
     steps = 0
     for path in _parts(folder):
         scores = _load(path, LineScores)
         steps += len(scores.result.steps)
         sink(scores)
-    if steps != account.steps:
-        raise RuntimeError(f"{account.steps:,} steps were read, but {folder} holds the results of {steps:,}")
-    return account.as_tally()
+    if steps != summary.steps:
+        raise RuntimeError(f"{summary.steps:,} steps were read, but {folder} holds the results of {steps:,}")
+    return summary.as_tally()
 
 
 def _parts(folder: str) -> list[str]:
@@ -136,7 +136,7 @@ def _remove(folder: str) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         return
     with suppress(BeamIOError):
-        FileSystems.delete([*_parts(folder), FileSystems.join(folder, _ACCOUNT)])
+        FileSystems.delete([*_parts(folder), FileSystems.join(folder, _SUMMARY)])
 
 
 def _store(path: str, value: Any) -> None:
