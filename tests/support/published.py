@@ -5,13 +5,35 @@ import shutil
 from kafka import TopicPartition
 
 from support.broker import free_port, wait_for
-from support.operating import request, started
+from support.operating import receiver, request, started
 from support.steering import BIASED
-from support.streaming import model, readings
+from support.streaming import STILL_OPEN, expected, model, readings, worn
 
 
 def pauses(site):
     return {pause["line"] for pause in site.published().get("pauses", ())}
+
+
+def notifier(site, webhook, *options):
+    return started(site.folder, "notify", "plant.yaml", "--webhook", webhook.url, "--state", "notified", *options)
+
+
+def a_trend_is_listed_sent_and_accepted(site, job):
+    """It ends with the acceptance undone, and so with the trend open again."""
+    values = worn(4000)
+    wanted = expected(values[: 3000 - STILL_OPEN], "worn", category="trend")
+    site.send(values, range(3000), "worn")
+    job.wait_for(lambda: site.alarms("trend") == wanted)
+    trend = wanted[-1]["id"]
+    job.wait_for(lambda: wanted[-1] in [each["record"] for each in site.published().get("episodes", ())])
+    assert "1 open trend" in site.command("alarms").stdout
+    with receiver() as webhook, notifier(site, webhook) as notify:
+        notify.wait_for(lambda: wanted[-1] in webhook.taken)
+        site.command("accept", trend, "--wait")
+        notify.wait_for(lambda: (trend, "accepted") in [(each["id"], each["reason"]) for each in webhook.taken])
+    site.command("accept", trend, "--undo", "--wait")
+    site.send(values, range(3000, 4000), "worn")
+    job.wait_for(lambda: site.alarms("trend")[-1]["event"] != "cleared")
 
 
 def expiry_pauses_retirement_and_rollback(site, settle, restart):

@@ -58,6 +58,17 @@ def readings(steps, seed=1):
     return simulate(LAYOUT, steps, faults, seed=seed)
 
 
+def worn(steps):
+    """The moisture creeps up too slowly for a process episode, by three deviations in 3,000 steps, and stays there."""
+    values = simulate(LAYOUT, steps, seed=3)
+    values[:, 3] += np.minimum(np.arange(steps) / 1000, 3) * values[:, 3].std()
+    return values
+
+
+def silent_stages(records):
+    return {stage["name"] for record in records if record["fault"] == "silent" for stage in record["stages"]}
+
+
 def expected(values, line="a", fitted=None, category="process"):
     """The alarms of the monitor alone on the whole array, as JSON would give them."""
     alarms = LineMonitor(fitted or model(), line).update(FIRST + np.arange(len(values)), values).alarms

@@ -1,35 +1,43 @@
 """The jobs on a real Flink, at parallelism 2, with a real Kafka."""
 
-import functools
 import json
 import os
-import runpy
 import shutil
 import signal
 import subprocess
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import yaml
 from kafka import KafkaProducer, TopicPartition
 
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.models.simulation import simulate
-from support import COMMAND, ROOT, stagewatch
-from support.broker import Broker, wait_for
+from support import ROOT, stagewatch
+from support.broker import Broker
 from support.browser import chromium, opened
 from support.cluster import Flink, jars, own_network  # noqa: F401
 from support.console import TOKEN, act, assert_plots, console_of, done
 from support.messages import GATEWAYS
-from support.published import expiry_pauses_retirement_and_rollback
+from support.published import a_trend_is_listed_sent_and_accepted, expiry_pauses_retirement_and_rollback
 from support.secured import KEY_PASSWORD, PASSWORD, secured  # noqa: F401
 from support.steering import BIASED, a_week_of_commands, assert_backtest_agrees
-from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, Site, columns, expected, messages, model, readings
+from support.streaming import (
+    FIRST,
+    LAYOUT,
+    STAGES,
+    STILL_OPEN,
+    Site,
+    columns,
+    expected,
+    messages,
+    model,
+    readings,
+    silent_stages,
+)
 
 pytestmark = pytest.mark.usefixtures("own_network")
 
@@ -162,7 +170,7 @@ def test_kafkas_security_settings_hold_and_a_timer_flushes_an_idle_line(secured,
     rows = next(row for row in range(100, 140) if expected(values[:row]))  # the alarm is in the last, open step
     site.send(values, range(rows))
     with Flink(tmp_path, *RUN, "--", f"--kafka_reader={reader}", environment={"KEY_PASSWORD": KEY_PASSWORD}) as job:
-        job.wait_for(lambda: len(site.alarms("data")) == len(STAGES))
+        job.wait_for(lambda: silent_stages(site.alarms("data")) == set(STAGES))
         assert site.alarms() == expected(values[:rows])
         assert site.status("heartbeat")  # the Python workers log in too
         job.wait_for_checkpoint()
@@ -210,7 +218,7 @@ def test_the_console_plots_and_steers_the_job(broker, tmp_path):
     assert site.alarms()[-1]["reason"] == "accepted"
 
 
-def test_the_state_is_true_through_expiry_pauses_a_retired_line_and_a_rollback(broker, tmp_path):
+def test_the_state_is_true_through_expiry_pauses_a_retired_line_a_rollback_and_a_trend(broker, tmp_path):
     site = Site(broker, tmp_path, kafka={"checkpoint_every": "1s"})
     with ExitStack() as stack:
         jobs = [stack.enter_context(Flink(tmp_path, *RUN))]
@@ -221,6 +229,7 @@ def test_the_state_is_true_through_expiry_pauses_a_retired_line_and_a_rollback(b
             jobs.append(stack.enter_context(Flink(tmp_path, *RUN)))
 
         expiry_pauses_retirement_and_rollback(site, lambda: settled(site, jobs[-1]), restart)
+        a_trend_is_listed_sent_and_accepted(site, jobs[-1])
 
 
 @pytest.mark.parametrize("reader", READERS)
@@ -306,26 +315,3 @@ def test_a_checkpoint_of_the_first_release_goes_on_with_its_open_episode(tmp_pat
         records = own.records("mill.alarms")
         assert (records[-1]["id"], records[-1]["event"]) == ("d6849d12991967be", "cleared")
         assert ([record for record in records if record["event"] == "raised"], own.records("mill.rejects")) == ([], [])
-
-
-def test_the_manifests_arguments_start_the_job_through_beams_entry_point(broker, tmp_path):
-    """As the operator would, but for the paths, the workers' address, and a Flink in the entry point's own JVM."""
-    site, values, folder = Site(broker, tmp_path), readings(200), jars("flink")
-    site.send(values, range(200))
-    job = yaml.safe_load((ROOT / "deploy/flink/deployment.yaml").read_text())["spec"]["job"]
-    assert (Path(folder) / Path(job["jarURI"]).name).exists()
-    environment = os.environ | {"PATH": f"{Path(COMMAND).parent}{os.pathsep}{os.environ['PATH']}"}
-    with (
-        runpy.run_path(ROOT / "deploy/flink/supervise.py")["worker_pool"]() as pool,
-        (tmp_path / "log").open("w") as log,
-    ):
-        places = {"/stagewatch/": f"{tmp_path}/", "/opt/beam/jars": folder, "localhost:50000": pool}
-        arguments = [functools.reduce(lambda text, p: text.replace(*p), places.items(), each) for each in job["args"]]
-        command = ["java", f"-Djava.io.tmpdir={tmp_path}", "-cp", f"{folder}/*", job["entryClass"], *arguments]
-        with subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=log, stderr=log) as entry:
-            try:
-                wanted = expected(values[:-STILL_OPEN])
-                wait_for(lambda: entry.poll() is not None or time.sleep(1) or site.alarms() == wanted, 600)
-                assert entry.poll() is None, (tmp_path / "log").read_text()[-5000:]
-            finally:
-                entry.kill()

@@ -6,8 +6,13 @@ import pytest
 from kafka import TopicPartition
 
 from support.broker import free_port
-from support.operating import alarm, publish_state, receiver, request, started
-from support.published import expiry_pauses_retirement_and_rollback, pauses
+from support.operating import alarm, publish_state, receiver, request
+from support.published import (
+    a_trend_is_listed_sent_and_accepted,
+    expiry_pauses_retirement_and_rollback,
+    notifier,
+    pauses,
+)
 from support.steering import BIASED
 from support.streaming import Site, readings
 
@@ -16,10 +21,6 @@ from support.streaming import Site, readings
 def site(broker, tmp_path):
     with Site(broker, tmp_path) as made:
         yield made
-
-
-def notifier(site, webhook, *options):
-    return started(site.folder, "notify", "plant.yaml", "--webhook", webhook.url, "--state", "notified", *options)
 
 
 def test_the_state_is_true_through_expiry_pauses_a_retired_line_and_a_rollback(site):
@@ -48,6 +49,13 @@ def test_notify_sends_an_episode_whose_records_have_expired_and_ends_it_when_a_n
         site.start()
         notify.wait_for(lambda: (webhook.taken[-1]["id"], webhook.taken[-1]["reason"]) == (episode, "stopped"))
     assert (site.open_ids(), pauses(site)) == ([], set())
+
+
+def test_a_trend_is_listed_apart_and_sent_on_and_can_be_accepted_and_that_undone(site):
+    job = site.start()
+    a_trend_is_listed_sent_and_accepted(site, job)
+    job.wait_for(lambda: job.metric("open_trends", line="worn") == 1)
+    assert not job.metric("open_episodes")
 
 
 def test_a_stray_name_gives_up_its_place_to_a_real_line(site):

@@ -10,7 +10,7 @@ from kafka import KafkaProducer
 from stagewatch.charts.core.times import format_instant
 from stagewatch.pipeline.plant_file import load_plant
 from support import stagewatch
-from support.streaming import FIRST, STAGES, STILL_OPEN, Site, expected, messages, model, readings
+from support.streaming import FIRST, STAGES, STILL_OPEN, Site, expected, messages, model, readings, silent_stages
 
 VALUES = readings(1000)
 ALARMS = expected(VALUES[:-STILL_OPEN])
@@ -93,7 +93,7 @@ def test_a_silent_stage_is_reported_and_returns_and_a_kill_alters_nothing(site):
     site.send(VALUES, range(600))
     site.send(VALUES, range(600, 800), stages=["mixer"])
     job = site.start()
-    job.wait_for(lambda: {record["stages"][0]["name"] for record in site.alarms("data")} == set(STAGES))
+    job.wait_for(lambda: silent_stages(site.alarms("data")) == set(STAGES))
     job.kill()
     before = site.alarms()
 
@@ -107,7 +107,7 @@ def test_a_silent_stage_is_reported_and_returns_and_a_kill_alters_nothing(site):
     assert site.alarms()[: len(before)] == before
     assert site.alarms() == expected(gappy[:-STILL_OPEN])
     assert [record["kind"] for record in site.rejects() for _ in range(record.get("count", 1))] == ["late"] * 200
-    dryer = [record for record in site.alarms("data") if record["stages"][0]["name"] == "dryer"]
+    dryer = [record for record in site.alarms("data") if "dryer" in silent_stages([record])]
     assert [(record["fault"], record["event"]) for record in dryer] == [("silent", "raised"), ("silent", "cleared")]
 
 

@@ -11,7 +11,7 @@ from kafka.admin import ConfigResource
 
 from stagewatch.charts.core.times import format_instant
 from support.broker import Broker
-from support.streaming import FIRST, STAGES, STILL_OPEN, Site, expected, messages, model, readings
+from support.streaming import FIRST, STAGES, STILL_OPEN, Site, expected, messages, model, readings, silent_stages
 
 VALUES = readings(600)
 ALARMS = expected(VALUES[:-STILL_OPEN])
@@ -91,7 +91,7 @@ def test_a_missing_output_topic_and_a_partition_without_a_leader_are_named_and_t
             second.stop()
             job = site.start()
             job.says(f"no leader answers for partition 1 of {site.topics['mixer']}")
-            job.wait_for(lambda: len(site.alarms("data")) == len(STAGES))
+            job.wait_for(lambda: silent_stages(site.alarms("data")) == set(STAGES))
             assert site.alarms() == expected(VALUES)
             status, text = job.get("/health")
             assert (status, "partition 1 of" in text) == (503, True)

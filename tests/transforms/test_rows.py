@@ -28,7 +28,7 @@ from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 from stagewatch.transforms.graph.rows import gather
 from stagewatch.transforms.graph.rows.fields import FieldNames, RowReader
 from support.collect import Collected
-from support.streaming import FIRST, LAYOUT, STILL_OPEN, expected, model, readings
+from support.streaming import FIRST, LAYOUT, STILL_OPEN, expected, model, readings, worn
 
 NAMES = [sensor.name for sensor in LAYOUT.sensors]
 LINES = {"a": readings(400, 1), "b": readings(400, 2)}
@@ -65,6 +65,16 @@ def batch(rows, row_type, transform):
         monitored = pipeline | beam.Create(rows).with_output_types(row_type) | transform
         # Through a shuffle, so that each row is encoded by its schema.
         return {name: Collected(rows | name >> beam.Reshuffle()) for name, rows in monitored.items()}
+
+
+def test_a_trend_and_its_forecast_reach_the_rows():
+    values, (mixer, dryer) = worn(3000), LAYOUT.stages
+    limited = Sensor("moisture", operating_limits=(None, float(2 * values[-100:, 3].mean() - values[:100, 3].mean())))
+    fitted = model(layout=Layout("mill", 1000, (mixer, Stage("dryer", (dryer.sensors[0], limited), dryer.after))))
+    rows = [Wide(Timestamp(FIRST + row), "a", *own) for row, own in enumerate(values.tolist())]
+    found = [plain(each) for each in batch(rows, Wide, MonitorPlant(fitted))["alarms"] if each.category == "trend"]
+    assert sorted(found, key=lambda alarm: alarm["time"]) == expected(values, fitted=fitted, category="trend")
+    assert any(alarm["variables"][0]["forecast"] for alarm in found)
 
 
 def test_rows_in_any_order_give_the_monitors_alarms_and_scores(monkeypatch):

@@ -32,7 +32,18 @@ from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 from stagewatch.transforms.kafka.decoding import DecodingSettings
 from stagewatch.transforms.messages.settings import Feed
 from support.collect import Collected
-from support.streaming import FIRST, LAYOUT, STAGES, STILL_OPEN, block, expected, messages, model, readings
+from support.streaming import (
+    FIRST,
+    LAYOUT,
+    STAGES,
+    STILL_OPEN,
+    block,
+    expected,
+    messages,
+    model,
+    readings,
+    silent_stages,
+)
 
 Record = namedtuple("Record", "topic partition offset key value timestamp", defaults=[-1])
 FEEDS = [Feed(stage, stage) for stage in STAGES]
@@ -141,7 +152,7 @@ def test_the_timer_flushes_an_idle_line_and_reports_its_silence(groups):
     assert raised not in expected(VALUES[: rows - STILL_OPEN])
     alarms, _ = run([*bundles(range(rows)), HOUR, 48 * HOUR], groups=groups)
     assert raised in alarms
-    assert {alarm["stages"][0]["name"] for alarm in alarms if alarm["fault"] == "silent"} == set(STAGES)
+    assert silent_stages(alarms) == set(STAGES)
 
 
 def test_a_partition_takes_on_only_so_many_lines():
