@@ -203,6 +203,10 @@ class LineMonitor:
         )
 
     @property
+    def has_own_model(self) -> bool:
+        return len(self._model.lines) > 1
+
+    @property
     def has_trends(self) -> bool:
         return bool(self._header.trends.open)
 

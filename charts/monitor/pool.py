@@ -1,12 +1,15 @@
-"""Many lines of one model, a step at a time, for the price of a few calls.
+"""Many lines, a step at a time, for the price of a few calls.
 
 Every array of a monitor's state has the lines as its first axis. The lines of a bank keep theirs side by side, so the
 code that takes many steps of one line also takes one step of them all. That is done on a copy. A line on which nothing
 happened takes its copy back, and any other takes the step by itself, so the results are the same bit for bit.
+
+Lines with a model each take a step one after another, in a single compiled call each, and are put back likewise.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple, overload
 from weakref import WeakKeyDictionary
 
@@ -17,6 +20,7 @@ from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
 from stagewatch.charts.models import trend
 from stagewatch.charts.models.baseline import NORMAL
 from stagewatch.charts.models.trend import TrendArrays
+from stagewatch.charts.monitor import fused
 from stagewatch.charts.monitor.line import LineMonitor
 from stagewatch.charts.monitor.results import Result
 from stagewatch.charts.monitor.scoring import Scorer, remember
@@ -106,10 +110,8 @@ class _Bank:
         monitor.move_to(self._of(slice(place, place + 1), list(self._parts)))
         return place
 
-    def follow_on(self, places: Ints, steps: Ints) -> Flags:
-        """Whether each of these steps comes right after one at which its line was watched."""
-        clock = self._parts["timeline"]["clock"][places]
-        return (steps == clock[:, 0] + 1) & (clock[:, 2] == 1)
+    def clocks(self, places: Ints) -> Ints:
+        return self._parts["timeline"]["clock"][places]
 
     def advance(self, mode: int, places: Ints, steps: Ints, values: Floats) -> _QuietSteps:
         """Take a step of each line that follows on, but only where it stays in this `mode` and nothing happens."""
@@ -139,12 +141,84 @@ class _Bank:
         return {name: {key: array[lines] for key, array in self._parts[name].items()} for name in names}
 
 
+class _OwnLine:
+    """A monitor's arrays, of which those that a step changes lie in one piece of `memory`, to be copied at once."""
+
+    def __init__(self, monitor: LineMonitor) -> None:
+        self.preprocessor, self.scorer, self.parts = monitor.preprocessor, monitor.scorer, monitor.parts
+        changed = {name: arrays for name, arrays in self.parts.items() if name not in ("recent", "trend")}
+        sizes = [-(-array.nbytes // 8) for arrays in changed.values() for array in arrays.values()]
+        self.memory, starts = np.zeros(sum(sizes), np.int64), accumulate(sizes, initial=0)
+        moved: dict[str, Arrays] = {
+            name: {key: np.ndarray(old.shape, old.dtype, self.memory, 8 * next(starts)) for key, old in arrays.items()}
+            for name, arrays in changed.items()
+        }
+        monitor.move_to(self.parts | moved)
+        self._bound: dict[int, fused.Bound] = {}
+
+    def advance(self, mode: int, steps: Ints, values: Floats, statistics: Floats, stage_scores: Floats) -> int:
+        """As `fused.step`, but a line on which anything happens is left as it was."""
+        if mode not in self._bound:
+            self._bound[mode] = fused.bind(self.scorer)
+        before, outcome = self.memory.copy(), fused.SIGNAL
+        given = self.preprocessor.rows(self.parts, steps, values)
+        readings, stuck, events, modes = self.preprocessor.prepare(self.parts, given, {})
+        unusual = stuck[0] or events or (given.idle.size and given.idle.any())
+        if readings.judged[0] and not unusual and (modes is None or modes[0] == mode):
+            outcome = fused.step(readings, self._bound[mode], statistics, stage_scores)
+        if outcome == fused.SIGNAL:
+            self.memory[:] = before
+        return outcome
+
+
+class _OwnModels:
+    """As a `_Bank`, for lines with a model each."""
+
+    def __init__(self, like: LineMonitor) -> None:
+        self._line, self.taken = like.preprocessor.line, 0
+        self._lines: list[_OwnLine] = []
+
+    def take_in(self, monitor: LineMonitor) -> int:
+        self._lines.append(_OwnLine(monitor))
+        self.taken += 1
+        return self.taken - 1
+
+    def clocks(self, places: Ints) -> Ints:
+        return np.array([self._lines[i].parts["timeline"]["clock"][0] for i in places.tolist()]).reshape(-1, 3)
+
+    def advance(self, mode: int, places: Ints, steps: Ints, values: Floats) -> _QuietSteps:
+        statistics = np.empty((len(places), len(self._line.limits)), np.float32)
+        stage_scores = np.empty((*statistics.shape, len(self._line.screen.bounds) - 1), np.float32)
+        each = zip(places.tolist(), steps[:, None], values[:, None], statistics, stage_scores, strict=True)
+        outcomes = np.array([self._lines[i].advance(mode, *own) for i, *own in each])
+        scores, due = (statistics.T, stage_scores.transpose(1, 2, 0)), np.flatnonzero(outcomes == fused.TREND_DUE)
+        return _QuietSteps(outcomes != fused.SIGNAL, steps, *scores, mode if self._line.modes.several else None, due)
+
+
+_AnyBank = _Bank | _OwnModels
+
+
+def _follow_on(bank: _AnyBank, places: Ints, steps: Ints) -> Flags:
+    """Whether each of these steps comes right after one at which its line was watched."""
+    clocks = bank.clocks(places)
+    return (steps == clocks[:, 0] + 1) & (clocks[:, 2] == 1)
+
+
+def _kind(monitor: LineMonitor) -> tuple[type[_AnyBank], int, int] | None:
+    """What the lines of one bank have in common. None for a line whose charts take only one line at a time."""
+    line = monitor.preprocessor.line
+    if monitor.has_own_model:
+        return (_OwnModels, line.modes.several, 0) if fused.has_default_charts(line) else None
+    stacks = all(slot.side_by_side for slot in line.usual.charts.slots)
+    return (_Bank, id(line), monitor.preprocessor.max_silence) if stacks else None
+
+
 class MonitorPool:
     """Steps many monitors at once. Between calls, each may still be used by itself."""
 
     def __init__(self) -> None:
-        self._filling: dict[tuple[int, int], _Bank] = {}
-        self._places = WeakKeyDictionary[LineMonitor, tuple[_Bank, int]]()
+        self._filling: dict[tuple[type[_AnyBank], int, int], _AnyBank] = {}
+        self._places = WeakKeyDictionary[LineMonitor, tuple[_AnyBank, int]]()
 
     def update(self, monitors: Sequence[LineMonitor], bounds: Ints, steps: Ints, values: Floats) -> ManyResults:
         """Monitor i takes the rows from `bounds[i]` up to `bounds[i + 1]`, of which there is at least one."""
@@ -153,7 +227,7 @@ class MonitorPool:
         for (bank, mode), group in self._grouped(monitors, few_rows).items():
             lines, places = np.array(group).T
             results._noteworthy += [i for i, _ in group if mode or monitors[i].has_trends]
-            onward = bank.follow_on(places, steps[next_rows[lines]])
+            onward = _follow_on(bank, places, steps[next_rows[lines]])
             while onward.sum() >= _FEWEST_LINES:
                 lines, places = lines[onward], places[onward]
                 taken = bank.advance(mode, places, steps[next_rows[lines]], values[next_rows[lines]])
@@ -162,7 +236,7 @@ class MonitorPool:
                     results._add(i, monitors[i].look_at_trends())
                 next_rows[lines] += taken.quiet
                 onward = taken.quiet & (next_rows[lines] < bounds[lines + 1])
-                onward[onward] = bank.follow_on(places[onward], steps[next_rows[lines[onward]]])
+                onward[onward] = _follow_on(bank, places[onward], steps[next_rows[lines[onward]]])
         for i in np.flatnonzero(next_rows < bounds[1:]).tolist():
             rows = slice(next_rows[i], bounds[i + 1])
             results._own[i] = monitors[i].update(steps[rows], values[rows])
@@ -171,21 +245,20 @@ class MonitorPool:
 
     def _grouped(
         self, monitors: Sequence[LineMonitor], lines: list[int]
-    ) -> dict[tuple[_Bank, int], list[tuple[int, int]]]:
+    ) -> dict[tuple[_AnyBank, int], list[tuple[int, int]]]:
         """By bank and mode, the number and the place of each of these lines that is quiet."""
         groups, newcomers = defaultdict(list), defaultdict(list)
         for i in lines:
             if (monitor := monitors[i]).is_quiet:
                 if placed := self._places.get(monitor):
                     groups[placed[0], monitor.scorer.mode].append((i, placed[1]))
-                else:
-                    newcomers[id(monitor.preprocessor.line), monitor.preprocessor.max_silence].append(i)
+                elif kind := _kind(monitor):
+                    newcomers[kind].append(i)
         for key, waiting in newcomers.items():
-            slots = monitors[waiting[0]].scorer.model.charts.slots
-            if (key in self._filling or len(waiting) >= _FEWEST_LINES) and all(slot.side_by_side for slot in slots):
+            if key in self._filling or len(waiting) >= _FEWEST_LINES:
                 for i in waiting:
                     if key not in self._filling or self._filling[key].taken == _BANK_LINES:
-                        self._filling = {key: _Bank(monitors[i])}
+                        self._filling = {key: key[0](monitors[i])}
                     bank = self._filling[key]
                     self._places[monitors[i]] = _, place = bank, bank.take_in(monitors[i])
                     groups[bank, monitors[i].scorer.mode].append((i, place))

@@ -8,8 +8,10 @@ from msgspec.structs import replace
 
 from stagewatch.charts import LineMonitor, Sensor, Stage
 from stagewatch.charts.core.layout import ChartChoice, RunningWhen
+from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.models.simulation import Fault, simulate
 from stagewatch.charts.monitor import pool
+from support import streaming
 from support.plants import LAYOUT, fitted
 
 LINES, ROWS = 12, 420
@@ -38,8 +40,17 @@ def run_of(line):
     return np.arange(ROWS) + 3 * (np.arange(ROWS) > 250 + line) * (line % 2), values
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_pool_changes_no_alarm_score_or_state(seed, monkeypatch):
+@functools.cache
+def own_models():
+    """The lines take turns at three models, of which one has independent sensors."""
+    history = [readings(3000, seed) for seed in range(2)]
+    history.append(np.random.default_rng(0).permuted(history[0], axis=0))
+    three = [fitted(values, UNTIDY, budget=3000).lines["main"] for values in history]
+    return PlantModel(UNTIDY, model().settings, {str(line): three[line % 3] for line in range(LINES)})
+
+
+@pytest.mark.parametrize(("seed", "model"), [(0, model), (1, model), (2, own_models), (3, own_models)])
+def test_a_pool_changes_no_alarm_score_or_state(seed, model, monkeypatch):
     monkeypatch.setattr(pool, "_BANK_LINES", 7)
     random, runs, together = np.random.default_rng(seed), [run_of(line) for line in range(LINES)], pool.MonitorPool()
     pooled, alone = ([LineMonitor(model(), str(line)) for line in range(LINES)] for _ in range(2))
@@ -66,7 +77,18 @@ def test_a_pool_changes_no_alarm_score_or_state(seed, monkeypatch):
             assert pooled[0].pause(last + 9, "air") == alone[0].pause(last + 9, "air")
     assert [monitor.state() for monitor in pooled] == [monitor.state() for monitor in alone]
     assert alarms > LINES
-    assert own_calls < 0.7 * calls
+    assert calls - own_calls > 500
+
+
+@pytest.mark.parametrize("lines", [("main",), tuple("abcd")])
+def test_a_trend_is_raised_on_lines_that_only_ever_step_together(lines):
+    values, one = streaming.worn(2000), streaming.model()
+    plant = PlantModel(one.layout, one.settings, dict.fromkeys(lines, one.lines["main"]))
+    monitors, together, found = [LineMonitor(plant, line) for line in "abcd"], pool.MonitorPool(), []
+    for t, row in enumerate(values):
+        found += together.update(monitors, np.arange(5), np.full(4, t), np.tile(row, (4, 1))).alarms.get(3, [])
+    assert found == LineMonitor(plant, "d").update(np.arange(2000), values).alarms
+    assert {alarm.category for alarm in found} == {"trend"}
 
 
 def test_a_chart_that_knows_nothing_of_pools_runs_line_by_line():
