@@ -21,6 +21,7 @@ from stagewatch.pipeline.commands.demo import demo
 from stagewatch.pipeline.commands.design import design
 from stagewatch.pipeline.commands.fit import fit
 from stagewatch.pipeline.commands.init import init
+from stagewatch.pipeline.commands.learn import learn
 from stagewatch.pipeline.commands.metrics import metrics
 from stagewatch.pipeline.commands.notify import notify
 from stagewatch.pipeline.commands.pause import pause
@@ -46,6 +47,7 @@ for _command in (
     read,
     simulate,
     fit,
+    learn,
     backtest,
     compare,
     replay,

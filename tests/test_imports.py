@@ -18,7 +18,18 @@ FORBIDDEN = {
 
 # Each folder may import only those before it.
 ORDER = {
-    "charts": ("core", "models", "design", "catalogue", "screening", "fitted", "diagnosis", "monitor", "fitting"),
+    "charts": (
+        "core",
+        "models",
+        "design",
+        "catalogue",
+        "screening",
+        "known",
+        "fitted",
+        "diagnosis",
+        "monitor",
+        "fitting",
+    ),
     "transforms": ("core", "messages", "archives", "alignment", "engine", "graph", "kafka", "embedded", "cluster"),
     "pipeline": ("common", "plant_file", "results", "cases", "web", "report", "jobs", "commands", "cli"),
 }

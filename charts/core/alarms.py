@@ -56,6 +56,19 @@ class ChartSignal(msgspec.Struct, frozen=True):
     variables: tuple[str, ...] = ()
 
 
+class Trait(msgspec.Struct, frozen=True):
+    """One sensor's part in a fault's signature: the shift and the added noise of its one-step and level residuals.
+
+    Each is in that residual's standard deviations.
+    """
+
+    name: str
+    step_shift: float
+    level_shift: float
+    step_noise: float
+    level_noise: float
+
+
 class Resemblance(msgspec.Struct, frozen=True):
     """A known fault. `similarity` is 1 at most, and `seen` is when the most similar example of it began."""
 
@@ -89,6 +102,7 @@ class Alarm(msgspec.Struct, frozen=True, kw_only=True):
     reason: Reason | None = None
     mode: str | None = None
     resembles: Resemblance | None = None
+    signature: tuple[Trait, ...] = ()
 
     def to_json(self) -> bytes:
         return msgspec.json.encode(self)

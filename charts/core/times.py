@@ -52,6 +52,17 @@ def parse_instant(text: str) -> int:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(milliseconds=1)
 
 
+def wall_time(time: int, zone: str) -> int:
+    """What the zone's clocks show at an instant, as if that were UTC."""
+    offset = None if zone == "UTC" else (_EPOCH + timedelta(milliseconds=time)).astimezone(ZoneInfo(zone)).utcoffset()
+    return time + (offset or timedelta()) // timedelta(milliseconds=1)
+
+
+def local_clock(instant: str, zone: str) -> str:
+    """Such as `2026-01-31 09:00:00`."""
+    return format_instant(wall_time(parse_instant(instant), zone)).replace("T", " ").removesuffix("Z")
+
+
 def period_bound(text: str, zone: str, is_end: bool) -> int:
     """ISO 8601, by default in `zone`. An end takes in the whole of a bare date, and the later of a repeated hour."""
     try:

@@ -1,8 +1,10 @@
 """A diagnosis in words that an operator can act on."""
 
+from datetime import date
 from typing import NamedTuple
 
 from stagewatch.charts.core.alarms import Fault, FaultyVariable
+from stagewatch.charts.core.times import local_clock
 from stagewatch.charts.diagnosis.contract import CLOSE_CALL, GRADUAL, Cause
 from stagewatch.charts.fitted.line import ModeModel
 from stagewatch.charts.models.signatures import BIAS, DRIFT, LEVEL
@@ -29,10 +31,22 @@ class Place(NamedTuple):
     operating_limits: tuple[float | None, float | None]
 
 
-def clock(instant: str, now: str) -> str:
+class LocalNow(NamedTuple):
+    """A record's instant, and the zone in which its message gives times."""
+
+    instant: str
+    zone: str
+
+
+def clock(instant: str, now: LocalNow) -> str:
     """The time of day, with the date only where it is not that of `now`."""
-    day, _, time = instant.removesuffix("Z").partition("T")
-    return time if now.startswith(day) else f"{day} {time}"
+    return local_clock(instant, now.zone).removeprefix(local_clock(*now)[: len("2026-01-31 ")])
+
+
+def day(instant: str, now: LocalNow) -> str:
+    """Such as `3 March`, with the year only where it is not that of `now`."""
+    then, today = (date.fromisoformat(local_clock(each, now.zone)[:10]) for each in (instant, now.instant))
+    return f"{then.day} {then:%B}" + f" {then.year}" * (then.year != today.year)
 
 
 def tells_sensor_from_process(model: ModeModel, cause: Cause) -> bool:
@@ -47,7 +61,7 @@ def told_fault(model: ModeModel, cause: Cause) -> Fault:
 
 
 def describe(
-    model: ModeModel, causes: list[Cause], variables: tuple[FaultyVariable, ...], places: list[Place], now: str
+    model: ModeModel, causes: list[Cause], variables: tuple[FaultyVariable, ...], places: list[Place], now: LocalNow
 ) -> str:
     first, rival = causes[0], causes[0].close_rival
     if rival and (rival.variable != first.variable or tells_sensor_from_process(model, first)):
@@ -73,7 +87,7 @@ def amount(size: float, unit: str) -> str:
     return (f"{abs(size):,.0f} {unit}" if 1000 <= abs(size) < 1e9 else f"{abs(size):.3g} {unit}").strip()
 
 
-def finding(variable: FaultyVariable, now: str) -> str:
+def finding(variable: FaultyVariable, now: LocalNow) -> str:
     """A size is against the expected level, and the reading itself may have gone the other way with the load."""
     size, up, since = amount(variable.shift, variable.unit), variable.shift > 0, clock(variable.onset, now)
     what = {

@@ -9,13 +9,26 @@ from stagewatch.charts.core.layout import DEFAULT_LINE, FitSettings, Layout
 from stagewatch.charts.core.wording import listed
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.fitted.storage import read_model, write_model
+from stagewatch.charts.known.catalogue import FaultCatalogue
+from stagewatch.charts.known.examples import KnownFaults
 from stagewatch.charts.screening.timeline import Timeline
 
 
 class PlantModel:
-    """What `fit` learned: one model that serves any line, or one for each line of the history."""
+    """What `fit` learned: one model that serves any line, or one for each line of the history.
 
-    def __init__(self, layout: Layout, settings: FitSettings, lines: dict[str, LineModel]) -> None:
+    timezone: that of its messages. Setting another changes neither its file nor its id.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        settings: FitSettings,
+        lines: dict[str, LineModel],
+        known: KnownFaults | None = None,
+        timezone: str = "UTC",
+    ) -> None:
+        self.known, self.timezone, self._stored_zone = known or KnownFaults(), timezone, timezone
         self.layout, self.settings, self.lines = layout, settings, lines
         self.timeline = Timeline(layout)
 
@@ -23,6 +36,14 @@ class PlantModel:
     def id(self) -> str:
         """Names the model in its alarms, and depends on its contents alone."""
         return hashlib.sha256(self.to_bytes()).hexdigest()[:12]
+
+    @cached_property
+    def catalogue(self) -> FaultCatalogue:
+        return FaultCatalogue(self.known)
+
+    def knowing(self, known: KnownFaults) -> "PlantModel":
+        """The same model with these known faults, and so with another id."""
+        return PlantModel(self.layout, self.settings, self.lines, known, self.timezone)
 
     def serves(self, line: str) -> bool:
         return line in self.lines or self.lines.keys() == {DEFAULT_LINE}
@@ -38,7 +59,7 @@ class PlantModel:
 
     @cached_property
     def _bytes(self) -> bytes:
-        return write_model(self.layout, self.settings, self.lines)
+        return write_model(self.layout, self.settings, self.lines, self.known, self._stored_zone)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "PlantModel":
@@ -48,4 +69,4 @@ class PlantModel:
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PlantModel.from_bytes, (self.to_bytes(),)
+        return PlantModel.from_bytes, (self.to_bytes(),), {"timezone": self.timezone}

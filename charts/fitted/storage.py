@@ -14,6 +14,7 @@ from stagewatch.charts.core.packing import nest, pack, unnest, unpack
 from stagewatch.charts.core.samples import Taps
 from stagewatch.charts.fitted.line import MEAN_LENGTHS, LineModel, ModeModel, Sizes
 from stagewatch.charts.fitted.summary import FitSummary
+from stagewatch.charts.known.examples import KnownFaults
 from stagewatch.charts.models.baseline import UNKNOWN, Wander
 from stagewatch.charts.models.cascade import Cascade
 from stagewatch.charts.models.levels import SLOW_RATE, LevelModel
@@ -41,17 +42,21 @@ class _Header(msgspec.Struct):
     layout: Layout
     settings: FitSettings
     lines: dict[str, FitSummary]
+    known: KnownFaults = KnownFaults()
+    timezone: str = "UTC"
 
 
-def write_model(layout: Layout, settings: FitSettings, lines: dict[str, LineModel]) -> bytes:
+def write_model(
+    layout: Layout, settings: FitSettings, lines: dict[str, LineModel], known: KnownFaults, zone: str
+) -> bytes:
     arrays: Arrays = {}
     for number, line in enumerate(lines.values()):
         arrays |= nest(str(number), _line_arrays(line))
     summaries = {name: line.summary for name, line in lines.items()}
-    return pack(_KIND, _VERSION, _Header(layout, spelled_out(settings), summaries), arrays)
+    return pack(_KIND, _VERSION, _Header(layout, spelled_out(settings), summaries, known, zone), arrays)
 
 
-def read_model(data: bytes) -> tuple[Layout, FitSettings, dict[str, LineModel]]:
+def read_model(data: bytes) -> tuple[Layout, FitSettings, dict[str, LineModel], KnownFaults, str]:
     header, arrays = unpack(data, _KIND, _VERSION, _Header)
     by_line: dict[str, Arrays] = {}
     for name, array in arrays.items():
@@ -62,7 +67,7 @@ def read_model(data: bytes) -> tuple[Layout, FitSettings, dict[str, LineModel]]:
         lines = {line: _line(by_line[str(number)], header, summary) for number, (line, summary) in summaries}
     except (KeyError, TypeError) as error:
         raise InputError(f"the {_KIND} is damaged: {error}") from None
-    return header.layout, header.settings, lines
+    return header.layout, header.settings, lines, header.known, header.timezone
 
 
 def spelled_out(settings: FitSettings) -> FitSettings:

@@ -153,7 +153,7 @@ class Conditions:
         began, fault = self._records.time(first.onset), first.fault
         places = [self._place(member) for member in members]
         name, _, stage = places[0]
-        words = {"name": name, "stage": stage, "since": clock(began, now)}
+        words = {"name": name, "stage": stage, "since": clock(began, self._records.local(now))}
         fields: dict[str, Any] = {"category": "data", "severity": "low" if name and len(members) == 1 else "medium"}
         stages = dict.fromkeys(stage for _, _, stage in places)
         template = _MESSAGES[first.kind]

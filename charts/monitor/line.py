@@ -20,6 +20,7 @@ from stagewatch.charts.monitor import evidence as workings
 from stagewatch.charts.monitor import scoring
 from stagewatch.charts.monitor.conditions import Condition, Conditions
 from stagewatch.charts.monitor.detector import Detector, Output
+from stagewatch.charts.monitor.naming import Namer
 from stagewatch.charts.monitor.off_scale import OffScale
 from stagewatch.charts.monitor.preprocessing import Preprocessor
 from stagewatch.charts.monitor.process.emitter import Emitter
@@ -71,10 +72,11 @@ class LineMonitor:
         restore(header, arrays, self.parts, fitted)
         self.scorer = scorer = scoring.Scorer(fitted, self.parts, header.mode, header.first_row)
         self._records = records = Records(model, line, lambda: scorer.mode)
-        self._trends = Trends(header.trends, self.parts["trend"], records)
+        self.namer = Namer(model.catalogue, records)
+        self._trends = Trends(header.trends, self.parts["trend"], records, self.namer)
         if fitted.own_levels and not arrays:
             self._trends.start_in_a_pool(fitted.own_levels.get(line), {})
-        self._emitter, diagnose = Emitter(records, scorer, evidence), DIAGNOSES[model.settings.diagnosis]
+        self._emitter, diagnose = Emitter(records, scorer, evidence, self.namer), DIAGNOSES[model.settings.diagnosis]
         remembered = header.episodes, header.accepted, header.passed
         self._conditions = Conditions(header.conditions, records, self._is_withheld)
         off_scale = OffScale(scorer, self._conditions)

@@ -10,7 +10,7 @@ import msgspec
 
 from stagewatch.charts.core.alarms import Alarm, Fault, FaultyVariable, Reason
 from stagewatch.charts.core.times import format_instant
-from stagewatch.charts.diagnosis.sentences import Place
+from stagewatch.charts.diagnosis.sentences import LocalNow, Place
 from stagewatch.charts.fitted.model import PlantModel
 
 _ENDINGS: dict[Reason, str] = {
@@ -28,6 +28,7 @@ class Records:
     def __init__(self, model: PlantModel, line: str, mode: Callable[[], int]) -> None:
         self.layout, self._model_id, self._line = model.layout, model.id, line
         self.fitted, self._mode = model.for_line(line), mode
+        self._zone = model.timezone
         self.alarms: list[tuple[int, Alarm]] = []
 
     def take(self) -> list[Alarm]:
@@ -47,6 +48,9 @@ class Records:
 
     def time(self, step: int) -> str:
         return format_instant(step * self.layout.period_ms)
+
+    def local(self, instant: str) -> LocalNow:
+        return LocalNow(instant, self._zone)
 
     def variable(
         self, sensor: int, fault: Fault, onset: int, shift: float, expected: float, level: float | None = None

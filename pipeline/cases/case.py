@@ -6,6 +6,7 @@ import msgspec
 
 from stagewatch.charts.core.alarms import Alarm, Reason, Severity
 from stagewatch.charts.core.errors import InputError
+from stagewatch.charts.known.examples import LONGEST_ADVICE, LONGEST_NAME
 from stagewatch.transforms.core.clock import wall_clock
 
 CaseVerdict = Literal["fault", "instrument", "intended", "false_alarm"]
@@ -20,8 +21,8 @@ class Act(msgspec.Struct, frozen=True, kw_only=True):
     acknowledge: bool = False
     text: Annotated[str, msgspec.Meta(max_length=4000)] = ""
     verdict: CaseVerdict | None = None
-    name: Annotated[str, msgspec.Meta(max_length=200)] = ""
-    advice: Annotated[str, msgspec.Meta(max_length=1000)] = ""
+    name: Annotated[str, msgspec.Meta(max_length=LONGEST_NAME)] = ""
+    advice: Annotated[str, msgspec.Meta(max_length=LONGEST_ADVICE)] = ""
 
 
 def new_act(

@@ -12,13 +12,17 @@ def fit(
     ],
     model: Annotated[str, Option(metavar="FILE", help="Where to write the model.")],
     labels: Annotated[
-        str | None, Option(metavar="FILE", help="Known faults to leave out, as CSV: line,start,end,stage,description.")
+        str | None, Option(metavar="FILE", help="Faults to leave out and learn, as CSV: line,start,end,description.")
     ] = None,
     start: Annotated[
         str | None, Option("--from", metavar="TIME", help="Learn from this date or time on, in the archive's zone.")
     ] = None,
     end: Annotated[str | None, Option("--to", metavar="TIME", help="And up to this one, which is included.")] = None,
     report: Annotated[str | None, Option(metavar="FILE", help="Write a page that shows what was learned.")] = None,
+    known: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Keep this model's known faults. Default: the replaced one's."),
+    ] = None,
 ) -> None:
     """Learn normal running from history, and set the limits.
 
@@ -35,7 +39,7 @@ def fit(
     from stagewatch.pipeline.jobs.fit import run_fit
 
     if labels is None:
-        run_fit(plant, data, model, start, end, report)
+        run_fit(plant, data, model, start, end, report, known_path=known)
         return
 
     from stagewatch.pipeline.common.outputs import refuse_overwriting
@@ -44,5 +48,5 @@ def fit(
 
     refuse_overwriting(filter(None, [model, report]), [labels])
     known_faults = read_labels(labels, plant)
-    run_fit(excluding(plant, known_faults), data, model, start, end, report)
+    run_fit(excluding(plant, known_faults), data, model, start, end, report, known_faults, known)
     warn_of_other_lines(known_faults, read_model(model).lines)

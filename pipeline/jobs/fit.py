@@ -18,7 +18,9 @@ from stagewatch.charts.fitting.fit import fit
 from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.common.compiling import compiling_on_two_cores
 from stagewatch.pipeline.common.outputs import atomic_file, refuse_overwriting
+from stagewatch.pipeline.jobs.cases.learn import earlier_faults, say_learned, with_faults
 from stagewatch.pipeline.plant_file import Plant
+from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.verdict import MOST_ALARM_SHARE
 from stagewatch.transforms.archives.read import Archive
@@ -36,6 +38,8 @@ def run_fit(
     start: str | None = None,
     end: str | None = None,
     report_path: str | None = None,
+    labels: Sequence[Label] = (),
+    known_path: str | None = None,
 ) -> None:
     """Fit `data` from `start` to `end`, write the model file and the report, and say what was learned."""
     outputs = [model_path, *filter(None, [report_path])]
@@ -43,11 +47,14 @@ def run_fit(
     if len({Path(path).resolve() for path in outputs}) < len(outputs):
         raise InputError("--model and --report name the same file")
     archive, period = Archive(data, plant.layout, plant.archive), _period(plant, start, end)
+    known = earlier_faults(plant, known_path, model_path)
     with ExitStack() as stack:
         model_file, *report_file = (stack.enter_context(atomic_file(path)) for path in outputs)
         stack.enter_context(compiling_on_two_cores())
         with terminal.progress("Fitting") as advance:
             model = _fitted(plant, archive, period, advance)
+        model.timezone = plant.timezone
+        model, lessons = with_faults(model, known, labels, lambda read: _within(archive.blocks(read), period))
         model_file.write_bytes(model.to_bytes())
         if report_file:
             from stagewatch.pipeline.jobs.fit_report.page import fit_report
@@ -68,6 +75,7 @@ def run_fit(
     for name, line_model in list(model.lines.items())[_MOST_LINES_SHOWN:]:
         for caution in _cautions(line_model):
             terminal.say(f"Line {name}: {caution}", "yellow")
+    say_learned(model, [each for each in lessons if each])
     terminal.say(f"Wrote model {model.id} to {model_path}.", "bold")
     if report_path:
         terminal.say(f"Open {report_path} to see what it learned.", "bold")

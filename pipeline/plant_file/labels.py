@@ -1,9 +1,11 @@
 """Labels: the faults that a backtest is judged against. Unlike an archive's, a row that cannot be read is an error."""
 
+import csv
 import dataclasses
+import io
 import re
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ import pyarrow as pa
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import DEFAULT_LINE, Exclusion
+from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.core.wording import quoted
 from stagewatch.pipeline.common.terminal import warn
 from stagewatch.pipeline.plant_file import Plant
@@ -30,8 +33,9 @@ from stagewatch.transforms.core.storage import read_bounded
 from stagewatch.transforms.core.text import encoding_of
 
 MAX_BYTES = 16 << 20
-_COLUMNS = ("line", "start", "end", "stage", "description")
+_COLUMNS = ("line", "start", "end", "stage", "description", "advice")
 _ALIASES = {"stages": "stage", "start time": "start", "end time": "end"}
+_QUOTED_FORMULA = re.compile(r"^'(?=[=+\-@'])")  # which a spreadsheet then shows as text
 
 
 class Label(NamedTuple):
@@ -42,10 +46,11 @@ class Label(NamedTuple):
     end_ms: int
     stages: tuple[str, ...]
     description: str
+    advice: str = ""
 
 
 def read_labels(path: str, plant: Plant) -> list[Label]:
-    """Read `line,start,end,stage,description` from delimited text or a workbook. Only the times are required."""
+    """Read `line,start,end,stage,description,advice` from delimited text or a workbook. Only the times are required."""
     path = str(path)
     lines, is_from_1904 = _lines(path, plant.archive)
     rows = _rows(path, lines)
@@ -60,9 +65,21 @@ def read_labels(path: str, plant: Plant) -> list[Label]:
         if unknown := [name for name in named if name not in found]:
             raise InputError(f"{path}, row {number}: unknown stage {unknown[0]!r}; {nearest(unknown[0], stages)}")
         known = tuple(dict.fromkeys(stages[found[name][0]] for name in named))
-        description = " ".join(row["description"].split())  # so that two which look the same are the same
-        labels.append(Label(row["line"] or DEFAULT_LINE, start, end, known, description))
+        # So that two which look the same are the same.
+        texts = (_QUOTED_FORMULA.sub("", " ".join(row[key].split())) for key in ("description", "advice"))
+        labels.append(Label(_QUOTED_FORMULA.sub("", row["line"]) or DEFAULT_LINE, start, end, known, *texts))
     return labels
+
+
+def labels_csv(labels: Iterable[Label]) -> bytes:
+    """What `read_labels` reads, and a spreadsheet too."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(_COLUMNS)
+    for line, start, end, stages, *words in labels:
+        cells = line, format_instant(start), format_instant(end), "|".join(stages), *words
+        writer.writerow(re.sub(r"^(?=[=+\-@'])", "'", cell) for cell in cells)
+    return text.getvalue().encode("utf-8-sig")
 
 
 def excluding(plant: Plant, labels: list[Label]) -> Plant:
@@ -108,7 +125,7 @@ def _rows(path: str, lines: list[bytes]) -> dict[int, dict[str, str]]:
 def _cells(path: str, record: TextRecord, names: list[str], separator: str) -> dict[str, str]:
     cells = record.cells
     if any(cells[len(names) :]):
-        if names[-1] != "description" or separator == "|":
+        if names[-1] not in ("description", "advice") or separator == "|":
             raise InputError(
                 f"{path}, row {record.start + 1}: more cells than the header; quote text with {separator!r}"
             )

@@ -19,6 +19,7 @@ def load_model(path: str, plant: "Plant") -> PlantModel:
     """The model at `path`, provided that it was fitted for this plant's stages and sensors."""
     model = read_model(path)
     check_model(model, path, plant)
+    model.timezone = plant.timezone
     return for_workers(model, path)
 
 

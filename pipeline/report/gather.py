@@ -8,6 +8,7 @@ import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.layout import default_max_silence
+from stagewatch.charts.core.times import wall_time
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.monitor.results import Result
 from stagewatch.pipeline.plant_file.labels import Label
@@ -19,7 +20,6 @@ from stagewatch.pipeline.report.quality import Quality
 from stagewatch.pipeline.report.shortlist import Shortlist
 from stagewatch.pipeline.report.timeline import ScoreTimeline
 from stagewatch.pipeline.results.episodes import SEVERITIES
-from stagewatch.pipeline.results.zones import wall_time
 from stagewatch.pipeline.web.history import LineHistory
 
 DAY_MS = 86_400_000

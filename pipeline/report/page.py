@@ -6,14 +6,13 @@ from typing import Any
 
 from msgspec import Raw
 
-from stagewatch.charts.core.times import parse_instant
+from stagewatch.charts.core.times import parse_instant, wall_time
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.pipeline.report import overview, payload
 from stagewatch.pipeline.report.gather import DAY_MS, READING_CELLS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS
 from stagewatch.pipeline.results.summary import Summary
-from stagewatch.pipeline.results.zones import wall_time
 from stagewatch.pipeline.web import flow
 from stagewatch.pipeline.web.health import ranked_sensors
 from stagewatch.pipeline.web.pages import Page, script_json

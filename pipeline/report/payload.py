@@ -11,7 +11,6 @@ from stagewatch.charts.monitor.results import Explanation
 from stagewatch.pipeline.report.clips import Clip
 from stagewatch.pipeline.report.timeline import ScoreTimeline
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS, blamed
-from stagewatch.pipeline.results.zones import local_message
 from stagewatch.pipeline.web.episodes import episode_records, episode_row
 from stagewatch.pipeline.web.pages import script_json
 from stagewatch.pipeline.web.series import packed, runs, trace_series
@@ -41,7 +40,7 @@ def row(clip: Clip, layout: Layout, zone: str) -> bytes:
         "labelled": clip.labelled,
         "onset": min(parse_instant(alarm.onset), raised),
         "peak": round(clip.peak, 2),
-        "message": local_message(alarm, zone),
+        "message": alarm.message,
         "joined": _joined(clip),
         "blamedSince": [(stage, parse_instant(onset)) for stage, onset in clip.blamed_since.items()],
     }

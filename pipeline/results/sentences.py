@@ -3,12 +3,11 @@
 from collections import Counter
 
 from stagewatch.charts.core.layout import DEFAULT_LINE
-from stagewatch.charts.core.times import Duration, roughly
+from stagewatch.charts.core.times import Duration, local_clock, roughly
 from stagewatch.charts.core.wording import counted, listed
 from stagewatch.charts.monitor.results import UNWATCHED
 from stagewatch.pipeline.common.terminal import clock
 from stagewatch.pipeline.results.summary import LabelResult, Summary, Verdict
-from stagewatch.pipeline.results.zones import local_clock
 
 _UNWATCHED = "the plant was stopped, settling after a start or a change of mode, or in an unknown mode"
 _MUCH_UNWATCHED = 0.1

@@ -9,7 +9,6 @@ from stagewatch.charts.core.alarms import Alarm, Reason, Severity
 from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.pipeline.results.episodes import blamed
-from stagewatch.pipeline.results.zones import local_message
 
 PLOTTED_SENSORS = 4
 MOST_VARIABLES = 12
@@ -46,7 +45,6 @@ def episode_records(records: Sequence[Alarm], layout: Layout, zone: str, raised_
         onsets = map(parse_instant, (record.onset, *(variable.onset for variable in record.variables)))
         began = next((onset for onset in onsets if onset <= raised_ms), began)
         entry = msgspec.structs.asdict(record) | {"began": began, "plotted": plotted_sensors(record, layout)}
-        entry["message"] = local_message(record, zone)
         entry["variables"] = [msgspec.structs.asdict(variable) for variable in record.variables[:MOST_VARIABLES]]
         entries.append({key: value for key, value in entry.items() if key not in ("schema", "id", "plant", "line")})
     return entries

@@ -14,15 +14,14 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from stagewatch.charts.core.layout import Layout
+from stagewatch.charts.core.times import local_clock
 from stagewatch.charts.core.wording import counted, listed
 from stagewatch.pipeline.results import sentences
-from stagewatch.pipeline.results.zones import local_clock, local_message
 
 _SHARED_SCRIPTS = ("elements.js", "words.js", "address.js", "plots.js", "episodes.js", "evidence.js", "sensors.js")
 _FILTERS: dict[str, Any] = {
     "amount": sentences.amount,
     "clock": jinja2.pass_context(lambda page, instant: local_clock(instant, page["zone"])),
-    "message": jinja2.pass_context(lambda page, record: local_message(record, page["zone"])),
     "counted": counted,
     "listed": listed,
     "number": "{:,}".format,

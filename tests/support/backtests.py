@@ -58,6 +58,7 @@ class Site:
         self.plant = load_plant(str(folder / "plant.yaml"))
         history = [self.steps(line, 5000, seed=1000 + k) for k, line in enumerate(lines)]
         self.model = fit(self.plant.layout, history, self.plant.fit_settings)
+        self.model.timezone = self.plant.timezone
         (folder / "plant.model").write_bytes(self.model.to_bytes())
 
     def steps(self, line="main", count=3000, faults=(), seed=1):

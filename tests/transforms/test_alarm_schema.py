@@ -11,7 +11,7 @@ from support.streaming import ALARM_SCHEMA, LAYOUT, expected, readings
 def test_the_schema_names_every_field_and_fault():
     schema = ALARM_SCHEMA.schema
     ALARM_SCHEMA.check_schema(schema)
-    later = {"severity", "reason", "mode", "resembles"}  # not in 0.1
+    later = {"severity", "reason", "mode", "resembles", "signature"}  # not in 0.1
     assert set(schema["properties"]) == set(Alarm.__struct_fields__)
     assert set(schema["properties"]) - set(schema["required"]) == later
     for field, kind in {"stages": FaultyStage, "variables": FaultyVariable, "charts": ChartSignal}.items():

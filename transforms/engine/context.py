@@ -62,6 +62,7 @@ class Context:
         """For another model of the same plant."""
         other = copy(self)
         other.model = model
+        model.timezone = self.model.timezone
         other.promoted_charts = next((tuple(line.chart_names) for line in model.lines.values()), None)
         return other
 

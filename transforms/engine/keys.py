@@ -37,7 +37,7 @@ def model_file_for(model: PlantModel, key: str, groups: int | None) -> bytes:
     if len(model.lines) == 1:
         return model.to_bytes()
     own = {line: fitted for line, fitted in model.lines.items() if key_of(line, groups) == key}
-    return PlantModel(model.layout, model.settings, own).to_bytes()
+    return PlantModel(model.layout, model.settings, own, model.known).to_bytes()
 
 
 def _group(line: str, groups: int) -> int:

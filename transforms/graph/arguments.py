@@ -34,7 +34,7 @@ class _ModelByPath(PlantModel):
     path: str
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _read_again, (self.path, self.id)
+        return _read_again, (self.path, self.id), {"timezone": self.timezone}
 
 
 def by_path(model: PlantModel, path: str) -> PlantModel:

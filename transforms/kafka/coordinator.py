@@ -76,6 +76,7 @@ class Coordinator:
             state.promotion = None
         if models.in_force != self.model.id:
             self.model = self._given if models.in_force == given else store.model(models.in_force)
+            self.model.timezone = self._given.timezone
             log.info("going on with the model %s, which was promoted in place of %s", models.in_force, given)
 
     def note_readings(self, keys: Iterable[str] = ()) -> Iterator[Addressed]:
@@ -125,6 +126,7 @@ class Coordinator:
         if order.model and state.models:
             self._store.keep_model(order.model)
             self.model, state.promotion, state.models = order.model, command, state.models.promoting(order.model.id)
+            self.model.timezone = self._given.timezone
             self._reported.clear()
         for key in state.keys:
             yield Addressed(key, self._order(command, key))

@@ -11,6 +11,7 @@ from stagewatch.charts.diagnosis.isolation import WINDOW, chance
 from stagewatch.charts.diagnosis.sentences import describe, told_fault
 from stagewatch.charts.diagnosis.sizes import matters, severity
 from stagewatch.charts.monitor import evidence
+from stagewatch.charts.monitor.naming import Namer, Naming
 from stagewatch.charts.monitor.process.episode import Episode
 from stagewatch.charts.monitor.process.tracking import Measurement, measure
 from stagewatch.charts.monitor.records import Records, cleared, rounded
@@ -25,8 +26,8 @@ _NEW_SIZE, _GROWN_SIZE = 1.15, 1.5  # the change of size that is worth an update
 class Emitter:
     """Its records go to `records.alarms`. If it is to explain them, it gathers `explanations` until they are taken."""
 
-    def __init__(self, records: Records, scorer: Scorer, explains: bool) -> None:
-        self._records, self._scorer, self._explains = records, scorer, explains
+    def __init__(self, records: Records, scorer: Scorer, explains: bool, namer: Namer) -> None:
+        self._records, self._scorer, self._explains, self._namer = records, scorer, explains, namer
         self.explanations: list[Explanation] = []
 
     def tell(self, episode: Episode, step: int, statistics: Floats) -> None:
@@ -39,11 +40,13 @@ class Emitter:
             return
         sizes, rival = [measure(scorer, episode, cause) for cause in causes], causes[0].close_rival
         rival_variable = rival.variable if rival else -1
-        if last and rival_variable == episode.rival_variable and not self._differs(episode, last, causes, sizes):
+        naming = self._namer.process(scorer, episode, step)
+        told = None if last and naming.is_news(last) else last
+        if told and rival_variable == episode.rival_variable and not self._differs(episode, told, causes, sizes):
             return
         episode.raised_step = episode.raised_step if last else step
-        record = self._record(episode, step, causes, sizes)
-        if last and not self._may_update(episode, record, last):
+        record = self._namer.named(self._record(episode, step, causes, sizes), naming)
+        if told and not self._may_update(episode, record, told):
             return
         episode.record, episode.rival_variable = record, rival_variable
         episode.record_row, episode.updates = scorer.row, episode.updates + 1
@@ -61,7 +64,9 @@ class Emitter:
                 replace(cause, became="process_shift") if cause.fault == "spike" else cause
                 for cause in self._told(episode) or episode.causes[:1]
             ]
-            last = self._record(episode, step, causes, [measure(self._scorer, episode, each) for each in causes])
+            now = self._record(episode, step, causes, [measure(self._scorer, episode, each) for each in causes])
+            last = self._namer.named(now, Naming(resembles=last.resembles))
+        last = replace(last, signature=episode.signature)
         self._records.alarms.append((step, cleared(last, self._records.time(step), reason)))
 
     def _told(self, episode: Episode) -> list[Cause]:
@@ -91,7 +96,7 @@ class Emitter:
             stages=tuple(FaultyStage(*entry) for entry in stages.items()),
             variables=tuple(variables),
             charts=episode.charts or (episode.record.charts if episode.record else ()),
-            message=describe(model, causes, tuple(variables), records.places, now),
+            message=describe(model, causes, tuple(variables), records.places, records.local(now)),
             severity=max(levels, key=SEVERITIES.index),
         )
 

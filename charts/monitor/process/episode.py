@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from stagewatch.charts.core.alarms import Alarm, ChartSignal
+from stagewatch.charts.core.alarms import Alarm, ChartSignal, Trait
 from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.diagnosis.contract import Cause
 from stagewatch.charts.fitted.line import ModeModel
@@ -27,6 +27,7 @@ class Episode(msgspec.Struct, kw_only=True):
     causes: those that are followed. new_causes: those being diagnosed, since `signal_row`.
     normal: by mode and sensor, the baselines from before the episode, for all the sensors that it has moved.
     charts: the last that were above their limits, perhaps while it was quiet.
+    signature: the clearest so far, which had this much `evidence`.
     length: how many readings show whether the fault is still there.
     off_delay: the rows for which it stays open after its latest change, if it repeats a fault that had just passed.
     first_step, raised_step, grown_step: of the first signal, the first record and the latest growth.
@@ -54,6 +55,8 @@ class Episode(msgspec.Struct, kw_only=True):
     rival_variable: int = -1
     charts: tuple[ChartSignal, ...] = ()
     record: Alarm | None = None
+    signature: tuple[Trait, ...] = ()
+    evidence: float = 0.0
 
     @property
     def variables(self) -> list[int]:

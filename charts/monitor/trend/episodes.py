@@ -11,6 +11,7 @@ from stagewatch.charts.core.arrays import Arrays, Floats, Ints
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.models import trend
 from stagewatch.charts.models.trend import BLOCKS, ERROR, LEARNING_BLOCKS, PREDICTION, TrendArrays
+from stagewatch.charts.monitor.naming import Namer, Naming
 from stagewatch.charts.monitor.records import Records, cleared
 from stagewatch.charts.monitor.scoring import ONE_LINE
 from stagewatch.charts.monitor.trend.attribution import Origin, origins
@@ -56,7 +57,8 @@ class Trends:
     withheld: gives the sensors that are paused, or are held by a process episode that was raised after a step.
     """
 
-    def __init__(self, state: TrendState, arrays: Arrays, records: Records) -> None:
+    def __init__(self, state: TrendState, arrays: Arrays, records: Records, namer: Namer) -> None:
+        self._namer = namer
         self.state, self._records, self._line, self._model = state, records, records.fitted, records.fitted.trend
         self.withheld: Callable[[int], set[int]] = lambda _: set()
         self.rebind(arrays)
@@ -178,9 +180,10 @@ class Trends:
         fitted = own.window[PREDICTION, sensor] + own.offset[sensor] + latest[sensor] - latest @ weights
         return Displacement(sensor, shift, float(fitted[-1]), float(np.nanmean(fitted)), course)
 
-    def _record(self, origin: Origin, step: int) -> Alarm:
+    def _record(self, origin: Origin, step: int, last: Alarm | None = None) -> Alarm:
         measured = [self._measure(each.sensor, each.weights, step) for each in (origin, origin.rival) if each]
-        return trend_record(self._records, step, measured)
+        naming = self._namer.trend(self.levels, [origin.sensor, origin.witness], step, last)
+        return self._namer.named(trend_record(self._records, step, measured), naming)
 
     def _raise(self, origin: Origin, step: int) -> None:
         record, now = self._record(origin, step), self._blocks()
@@ -193,8 +196,8 @@ class Trends:
         pause = max(BLOCKS // 2, (now - episode.raised) // _UPDATES_IN_AN_AGE)
         if origin.sensor == episode.sensor and now - episode.measured < pause:
             return
-        record, episode.measured = self._record(origin, step), now
-        if _differs(record, last, self._model.limit[origin.sensor]):
+        record, episode.measured = self._record(origin, step, last), now
+        if _differs(record, last, self._model.limit[origin.sensor]) or Naming((), record.resembles).is_news(last):
             episode.sensor = origin.sensor
             episode.record = msgspec.structs.replace(record, id=last.id, event="updated")
             self._records.alarms.append((step, episode.record))
@@ -204,7 +207,7 @@ class Trends:
         if reason == "accepted" and np.isfinite(self._own.memory[:, episode.sensor]).any():
             weights = 1.0 * (np.arange(len(self._model.limit)) == episode.sensor)
             now = trend_record(self._records, step, [self._measure(episode.sensor, weights, step)])
-            last = msgspec.structs.replace(now, id=last.id)
+            last = self._namer.named(msgspec.structs.replace(now, id=last.id), Naming(last.signature, last.resembles))
         self.state.open.remove(episode)
         self._records.alarms.append((step, cleared(last, self._records.time(step), reason)))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm, Fault, FaultyStage, FaultyVariable, Forecast
 from stagewatch.charts.core.times import parse_instant, roughly
-from stagewatch.charts.diagnosis.sentences import amount, clock, finding
+from stagewatch.charts.diagnosis.sentences import LocalNow, amount, clock, finding
 from stagewatch.charts.diagnosis.sizes import limit_ahead, severity
 from stagewatch.charts.monitor.records import Records, rounded
 from stagewatch.charts.monitor.trend.forecast import Course
@@ -39,7 +39,7 @@ def trend_record(records: Records, step: int, displacements: list[Displacement])
         fault=first.fault,
         stages=tuple(map(FaultyStage, dict.fromkeys(variable.stage for variable in variables))),
         variables=variables,
-        message=_message(variables, limit_ahead(place.operating_limits, first.shift), now),
+        message=_message(variables, limit_ahead(place.operating_limits, first.shift), records.local(now)),
         severity=severity(records.fitted.usual, displacements[0].sensor, first, place.operating_limits),
     )
 
@@ -56,7 +56,7 @@ def _variable(records: Records, found: Displacement) -> FaultyVariable:
     return msgspec.structs.replace(variable, rate=rounded(course.rate * _DAY_MS / period, 3), forecast=forecast)
 
 
-def _message(variables: tuple[FaultyVariable, ...], limit: float | None, now: str) -> str:
+def _message(variables: tuple[FaultyVariable, ...], limit: float | None, now: LocalNow) -> str:
     first, *rivals = variables
     assert first.rate is not None and first.actual is not None
     text = finding(first, now)
@@ -64,7 +64,7 @@ def _message(variables: tuple[FaultyVariable, ...], limit: float | None, now: st
         text += f", and is {'rising' if first.rate > 0 else 'falling'} by {amount(first.rate, first.unit)} a day"
     if forecast := first.forecast:
         soonest, likely, latest = (
-            time and roughly(parse_instant(time) - parse_instant(now))
+            time and roughly(parse_instant(time) - parse_instant(now.instant))
             for time in (forecast.earliest, forecast.time, forecast.latest)
         )
         text += f". It will reach its limit of {forecast.limit:g} {first.unit}".rstrip()

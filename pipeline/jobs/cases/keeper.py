@@ -27,7 +27,8 @@ class CaseKeeper:
 
     def __init__(self, store: CaseStore, connection: Connection, plant: str) -> None:
         self._store, self._connection, self._plant = store, connection, plant
-        self._follower, self._saved_at = self._follow(), 0.0
+        self._saved, self._saved_at = b"", 0.0
+        self._follower = self._follow()
 
     def __enter__(self) -> "CaseKeeper":
         return self
@@ -59,7 +60,7 @@ class CaseKeeper:
 
     def _follow(self) -> TopicFollower:
         connection, positions = self._connection, self._store.setting("positions", dict[str, TopicPosition]) or {}
-        self._saved: bytes = msgspec.json.encode(positions)
+        self._saved = msgspec.json.encode(positions)
         return TopicFollower(
             connection, [connection.alarms_topic], optional=[connection.plots_topic], positions=positions
         )

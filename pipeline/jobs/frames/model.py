@@ -62,7 +62,8 @@ def fit(plant: PlantLike, history: Any) -> FittedPlant:
     except InputError as error:
         raise InputError(f"{listed(archive.paths)}: {error}. {archive.tally.in_one_line()}") from None
     warn_of_unused(archive.tally)
-    return _fitted(model.to_bytes(), described)
+    stored = PlantModel(model.layout, model.settings, model.lines, timezone=described.timezone)
+    return _fitted(stored.to_bytes(), described)
 
 
 def as_plant(plant: PlantLike) -> Plant:

@@ -52,6 +52,14 @@ class ResemblanceRow(NamedTuple):
     advice: str
 
 
+class TraitRow(NamedTuple):
+    name: str
+    step_shift: float
+    level_shift: float
+    step_noise: float
+    level_noise: float
+
+
 class AlarmRow(NamedTuple):
     """One event of an episode. `id` names the episode, and `(id, event, time)` the record."""
 
@@ -73,6 +81,7 @@ class AlarmRow(NamedTuple):
     reason: str | None = None
     mode: str | None = None
     resembles: ResemblanceRow | None = None
+    signature: Sequence[TraitRow] = ()
 
 
 class ScoreRow(NamedTuple):
@@ -99,7 +108,7 @@ class RejectRow(NamedTuple):
     count: int = 1  # type: ignore[assignment]
 
 
-for _type in (StageRow, ForecastRow, VariableRow, ChartRow, ResemblanceRow, AlarmRow, ScoreRow, RejectRow):
+for _type in (StageRow, ForecastRow, VariableRow, ChartRow, ResemblanceRow, TraitRow, AlarmRow, ScoreRow, RejectRow):
     beam.coders.registry.register_coder(_type, beam.coders.RowCoder)
 
 
@@ -126,6 +135,7 @@ def _alarm_row(alarm: Alarm) -> AlarmRow:
         ],
         charts=[_row(ChartRow, chart, variables=list(chart.variables)) for chart in alarm.charts],
         resembles=alarm.resembles and _row(ResemblanceRow, alarm.resembles),
+        signature=[_row(TraitRow, trait) for trait in alarm.signature],
     )
 
 

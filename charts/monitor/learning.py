@@ -1,0 +1,59 @@
+"""Learning what faults looked like, by watching them as a job would have."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import msgspec
+
+from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.arrays import Steps
+from stagewatch.charts.core.times import nearest_step, parse_instant
+from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts.known.examples import Example
+from stagewatch.charts.known.signatures import Signature, typical
+from stagewatch.charts.monitor.line import LineMonitor
+
+_GRACE = 10  # steps by which an episode may precede a fault's start, and a look at it follow the end
+
+
+class _Fault:
+    """own: the signatures of the episodes that it raised. joined: those of process episodes that were open already."""
+
+    def __init__(self, example: Example, end_ms: int, period: int) -> None:
+        self.example, self.steps = example, 0
+        self.first, self.last = (nearest_step(time, period) for time in (parse_instant(example.seen), end_ms))
+        self.own: list[Signature] = []
+        self.joined: list[Signature] = []
+
+
+def learn(model: PlantModel, blocks: Iterable[Steps], faults: Sequence[tuple[Example, int]]) -> list[Example | None]:
+    """Each of the `faults`, which come with their ends, with its signatures. None for one that the data lacks.
+
+    One that raises no episode gets no signature.
+    """
+    period, monitors, raised = model.layout.period_ms, dict[str, LineMonitor](), dict[str, int]()
+    every, by_line = [_Fault(*fault, period) for fault in faults], dict[str, list[_Fault]]()
+    for fault in every:
+        by_line.setdefault(fault.example.line, []).append(fault)
+
+    def listen(line: str, step: int, last: Alarm | None, signature: Signature) -> None:
+        since = raised.setdefault(last.id, parse_instant(last.time) // period) if last else step
+        for fault in by_line[line]:
+            if fault.first <= step <= fault.last + _GRACE and since >= fault.first - _GRACE:
+                fault.own.append(signature)
+            elif fault.first <= step <= fault.last and last and last.category == "process":
+                fault.joined.append(signature)
+
+    for line, steps, values in blocks:
+        if not (model.serves(line) and len(steps) and any(steps[0] <= f.last + _GRACE for f in by_line.get(line, ()))):
+            continue
+        if line not in monitors:
+            monitors[line] = LineMonitor(model, line)
+            monitors[line].namer.listener = partial(listen, line)
+        monitors[line].update(steps, values)
+        for fault in by_line[line]:
+            fault.steps += int(((fault.first <= steps) & (steps <= fault.last)).sum())
+    return [
+        msgspec.structs.replace(fault.example, signatures=typical(fault.own or fault.joined)) if fault.steps else None
+        for fault in every
+    ]
