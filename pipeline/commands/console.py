@@ -13,7 +13,7 @@ def console(
         str, Option(metavar="[HOST:]PORT", help="Where to serve the page; on loopback without a host.")
     ] = DEFAULT_PORT,
     token_file: Annotated[
-        str | None, Option(metavar="FILE", help="Holds a token with which the page may accept and pause.")
+        str | None, Option(metavar="FILE", help="Holds a token with which the page may write notes, accept and pause.")
     ] = None,
     host_name: Annotated[
         list[str] | None, Option(metavar="NAME", help="A name under which people reach the page. Repeatable.")
@@ -21,7 +21,8 @@ def console(
 ) -> None:
     """Serve a live page of the plant's state, until stopped.
 
-    It reads the alarms and status topics, so it serves a job on any runner. Without a token it is read-only.
+    It reads Kafka, so it serves a job on any runner, and it keeps the episodes in the plant's database. Without a
+    token the page is read-only.
 
     \b
     Example:

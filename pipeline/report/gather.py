@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.alarms import SEVERITIES, Alarm
 from stagewatch.charts.core.layout import default_max_silence
 from stagewatch.charts.core.times import wall_time
 from stagewatch.charts.fitted.model import PlantModel
@@ -19,7 +19,6 @@ from stagewatch.pipeline.report.label_windows import LabelWindows
 from stagewatch.pipeline.report.quality import Quality
 from stagewatch.pipeline.report.shortlist import Shortlist
 from stagewatch.pipeline.report.timeline import ScoreTimeline
-from stagewatch.pipeline.results.episodes import SEVERITIES
 from stagewatch.pipeline.web.history import LineHistory
 
 DAY_MS = 86_400_000

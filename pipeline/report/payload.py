@@ -82,4 +82,4 @@ def _explain(entry: dict[str, Any], explanation: Explanation, raised: int, perio
             variable["share"] = round(float(cause.share), 3)
             start = explanation.time_step - len(cause.footprint) + 1
             steps = min(_SIGNATURE_STEPS, max(0, max(raised, cause.onset_step) + SETTLING_STEPS + 1 - start))
-            variable |= {"signatureStart": start * period_ms, "signature": packed(np.asarray(cause.footprint)[:steps])}
+            variable |= {"fittedFrom": start * period_ms, "fitted": packed(np.asarray(cause.footprint)[:steps])}

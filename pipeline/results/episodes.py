@@ -5,13 +5,12 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import get_args
 
-from stagewatch.charts.core.alarms import Alarm, Category, Severity
+from stagewatch.charts.core.alarms import SEVERITIES, Alarm, Category, Severity
 from stagewatch.charts.core.times import parse_instant
 
 SETTLING_STEPS = 10
 _SHRUNK = 0.8  # of the size; a smaller fall is within the error of the estimate
 STANDING_MS = 86_400_000  # an alarm that has been open for a day is what ISA-18.2 calls stale
-SEVERITIES: tuple[Severity, ...] = get_args(Severity)  # the lowest first
 
 
 def higher(one: Severity, other: Severity) -> Severity:
@@ -22,9 +21,11 @@ def refines(diagnosis: Alarm, previous: Alarm, update: Alarm, age_steps: int) ->
     """Whether a record this long after the alarm replaces the diagnosis that stands for its episode.
 
     That is the one of ten steps after the alarm, kept up to date unless other sensors are named, which are mostly
-    its effects, or it shrinks, which is mostly its end. A trend's sensors may change.
+    its effects, or it shrinks, which is mostly its end. A trend's sensors may change. A known fault's name counts
+    whenever it comes or goes.
     """
-    if update.event != "updated" or age_steps <= SETTLING_STEPS:
+    names = {record.resembles and record.resembles.name for record in (diagnosis, update)}
+    if update.event != "updated" or age_steps <= SETTLING_STEPS or len(names) > 1:
         return update.event == "updated"
     sizes = {variable.name: abs(variable.shift) for variable in update.variables}
     if any(sizes.get(first.name, math.inf) < _SHRUNK * abs(first.shift) for first in diagnosis.variables[:1]):

@@ -20,6 +20,11 @@ CLEARING_STEPS = 100  # the longest that an episode may take to clear once its f
 MOST_ALARM_SHARE = 0.05  # over an hour a day, by when an open alarm is no longer news
 
 
+def chance_of(count: int, allowed: float) -> float:
+    """Of so many false alarms or more, where the budget allows `allowed` on average."""
+    return float(pdtrc(count - 1, allowed)) if count else 1.0
+
+
 @dataclass
 class _HealthyClock:
     """Counts one line's healthy steps. Records follow their block of steps, so only the latest block is kept."""
@@ -89,7 +94,7 @@ class BudgetJudge:
     def budget(self) -> Budget:
         healthy, step_seconds = sum(clock.total for clock in self._clocks.values()), self._period / 1000
         allowed = healthy * self._period / self._settings.false_alarm_every_ms
-        chance = float(pdtrc(self._unlabelled - 1, allowed)) if self._unlabelled else 1.0
+        chance = chance_of(self._unlabelled, allowed)
         still_open = ((clock.total - raised, name) for name, (clock, raised) in self._open.items())
         longest, longest_id = max([self._longest, *still_open])
         allowed_length = max(STANDING_MS, self._settings.accept_after_ms or 0) // self._period + CLEARING_STEPS

@@ -12,6 +12,7 @@ from stagewatch.pipeline.results.episodes import blamed
 
 PLOTTED_SENSORS = 4
 MOST_VARIABLES = 12
+_LEFT_OUT = ("schema", "id", "plant", "line", "signature")
 
 
 def episode_row(
@@ -32,6 +33,7 @@ def episode_row(
         "stages": [stage.name for stage in diagnosis.stages[:MOST_VARIABLES]],
         "sensors": blamed(diagnosis)[:MOST_VARIABLES],
         "limitAt": min(map(parse_instant, forecasts), default=None),
+        "resembles": diagnosis.resembles and diagnosis.resembles.name,
     }
 
 
@@ -46,7 +48,7 @@ def episode_records(records: Sequence[Alarm], layout: Layout, zone: str, raised_
         began = next((onset for onset in onsets if onset <= raised_ms), began)
         entry = msgspec.structs.asdict(record) | {"began": began, "plotted": plotted_sensors(record, layout)}
         entry["variables"] = [msgspec.structs.asdict(variable) for variable in record.variables[:MOST_VARIABLES]]
-        entries.append({key: value for key, value in entry.items() if key not in ("schema", "id", "plant", "line")})
+        entries.append({key: value for key, value in entry.items() if key not in _LEFT_OUT})
     return entries
 
 

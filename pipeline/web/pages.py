@@ -18,7 +18,7 @@ from stagewatch.charts.core.times import local_clock
 from stagewatch.charts.core.wording import counted, listed
 from stagewatch.pipeline.results import sentences
 
-_SHARED_SCRIPTS = ("elements.js", "words.js", "address.js", "plots.js", "episodes.js", "evidence.js", "sensors.js")
+_SCRIPTS = [f"{n}.js" for n in ("elements", "words", "address", "plots", "episodes", "evidence", "sensors", "cases")]
 _FILTERS: dict[str, Any] = {
     "amount": sentences.amount,
     "clock": jinja2.pass_context(lambda page, instant: local_clock(instant, page["zone"])),
@@ -58,7 +58,7 @@ class Page:
         self._template = environment.get_template(template)
         self._script, self._style = (
             "\n".join(loader.get_source(environment, name)[0] for name in names)
-            for names in ((*_SHARED_SCRIPTS, *scripts), ("page.css", *styles))
+            for names in ((*_SCRIPTS, *scripts), ("page.css", *styles))
         )
         self.policy = (
             f"default-src 'none'; script-src {_plotly()[0]} {_digest(self._script.encode())}; "

@@ -14,6 +14,7 @@ from stagewatch.charts.core.layout import Sensor
 from stagewatch.charts.core.states import state_name
 from stagewatch.pipeline.web.buckets import Buckets
 from stagewatch.pipeline.web.traces import WHOLE_ROWS, Trace
+from stagewatch.transforms.core.plots import PlotArrays
 
 Series = dict[str, Any]
 _IN_UNITS = ("values", "expected", "low", "high")
@@ -28,11 +29,22 @@ def series(sensor: Sensor, steps: Ints, grain: int = 1, **columns: Floats) -> Se
         entry["states"] = [state_name(code, sensor.states) for code in codes.tolist()]
         columns = {name: np.where(np.isfinite(end), np.searchsorted(codes, end), np.nan) for name, end in ends.items()}
     elif len(usable := columns["values"][np.isfinite(columns["values"])]):
-        entry["level"] = level = float(
-            np.median(usable)
-        )  # taken off, so that 32 bits hold small moves of a large value
+        # The level is taken off, so that 32 bits hold small moves of a large value.
+        entry["level"] = level = float(np.median(usable))
         columns = {name: column - level * (name in _IN_UNITS) for name, column in columns.items()}
     return entry | {name: packed(column) for name, column in columns.items()}
+
+
+def period_series(
+    sensor: Sensor, arrays: PlotArrays, column: int, period_ms: int, start: int, end: int
+) -> list[Series]:
+    """The steps between two instants, with one more at each side; or nothing, if there are none."""
+    first, last = np.searchsorted(arrays.times, [start, end])
+    part = arrays.rows(slice(max(first - 1, 0), last + 1))
+    if not len(part.times) or end < part.times[0] or start > part.times[-1]:
+        return []
+    columns = {name: getattr(part, name)[:, column] for name in ("values", "expected", "spread")}
+    return [series(sensor, part.times // period_ms, **columns)]
 
 
 def bucket_series(sensor: Sensor, buckets: Buckets, column: int) -> Series:

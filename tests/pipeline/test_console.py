@@ -8,8 +8,8 @@ import pytest
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.models.simulation import Fault
 from stagewatch.pipeline.jobs.console import readings, view
-from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
+from stagewatch.pipeline.jobs.console.load import alarm_load
 from stagewatch.pipeline.jobs.console.server import serve_console
 from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog, read_alarm
 from stagewatch.transforms.core.plots import PlotArrays, PlotRecord
@@ -17,23 +17,25 @@ from stagewatch.transforms.core.state import JobState, LineState, OpenEpisode, P
 from stagewatch.transforms.core.status import Heartbeat
 from stagewatch.transforms.kafka.clients import Unreachable
 from support.broker import free_port
-from support.console import TOKEN, Plant
+from support.console import TOKEN, Plant, new_board
 from support.operating import NOON, alarm, at, request
 from support.streaming import FIRST, LAYOUT
 
 ALLOWED = {"Stagewatch-Token": TOKEN}
+EVENTS = "raised", "cleared"
 ACCEPT = {"action": "accept", "episode": "1", "by": "shift B"}
 PAUSE = {"action": "pause", "by": "x", "duration": "2h", "line": None, "sensor": None}
 
 
-def board_of(*held, told=(), minutes=0, quiet=0, doubts=(), **fields):
+def board_of(*held, told=(), minutes=0, quiet=0, doubts=(), started=-9999, **fields):
     """The job holds `held` open, `minutes` after noon. Its two lines have closed no step for `quiet` minutes."""
     last = NOON + (minutes - quiet) * 60_000
-    beat = Heartbeat(plant="mill", time=at(minutes), started=at(-9999), runner="embedded", model="abc123")
+    beat = Heartbeat(plant="mill", time=at(minutes), started=at(started), runner="embedded", model="abc123")
     episodes = [OpenEpisode.after(read_alarm(record), None) for record in held]
     state = JobState(heartbeat=beat, episodes=episodes, lines=dict.fromkeys("ab", LineState(last, last)), **fields)
-    board = Board(LAYOUT)
-    board.take(map(read_alarm, told), state, doubts)
+    board = new_board(LAYOUT)
+    board.cases.add(map(read_alarm, told))
+    board.take([], state, doubts)
     return board
 
 
@@ -64,29 +66,32 @@ def test_what_is_open_is_what_the_job_says_whatever_records_are_left():
     told = [alarm("lost"), alarm("undone"), alarm("undone", "cleared", 1, reason="accepted")]
     board = board_of(alarm("expired"), alarm("undone", minutes=2), told=told)
     shown = view.overview(board)
-    assert ([row["id"] for row in shown["open"]], shown["cleared"]) == (["expired", "undone"], [])
+    assert [row["id"] for row in shown["open"]] == ["expired", "undone"]
+    assert view.history(board, None, None, None)["cleared"] == []
     assert view.detail(board, "lost") is None
-    assert view.detail(board, "undone")["acts"] == ["accept", "pause"]
+    assert view.detail(board, "undone")["commands"] == ["accept", "pause"]
 
 
 def test_the_load_is_measured_as_isa_18_2_has_it():
     """Eleven alarms in one period are a flood and ten are not. The first alarm is more than a day old."""
     told = [alarm(str(n), minutes=m) for n, m in enumerate([-1500, *[5] * 11, *[25] * 10, *[300] * 3])]
     board = board_of(*told, told=told, minutes=600)
-    load = board.load.load(board.time_on())
-    assert (load.per_hour, load.flood_share, max(load.counts)) == (24 / 24, 1 / 144, 11)
-    assert [tile["value"] for tile in view.overview(board)["tiles"]] == ["1 an hour", "0.7%", "1"]
+    load = alarm_load(board)
+    assert [count for count in load["counts"] if count] == [11, 10, 3]
+    assert [tile["value"] for tile in load["tiles"]] == ["1 an hour", "0.7%", "1"]
 
 
 def test_the_rate_of_a_young_job_is_over_the_time_that_it_has_run():
-    tile = view.overview(board_of(told=[alarm(str(n), minutes=5 * n) for n in range(24)], minutes=115))["tiles"][0]
+    tile = alarm_load(board_of(told=[alarm(str(n), minutes=5 * n) for n in range(24)], minutes=115, started=0))[
+        "tiles"
+    ][0]
     assert (tile["value"], tile["detail"], tile["alert"]) == ("12 an hour", "over 2 h; aim for 6 at most", True)
 
 
 def test_no_episode_is_good_news_only_from_a_job_that_is_watching():
     assert view.overview(board_of())["headline"] == "No open episode"
     assert view.overview(board_of(pauses=[Pause(None, None, at(60))]))["headline"] == "Nothing is being watched"
-    for board in Board(LAYOUT), board_of(doubts=["The job was stopped."]), board_of(quiet=5):
+    for board in new_board(LAYOUT), board_of(doubts=["The job was stopped."]), board_of(quiet=5):
         shown = view.overview(board)
         assert (shown["headline"], shown["current"]) == ("The plant's state is not known", False)
 
@@ -100,7 +105,7 @@ def test_a_librarys_error_in_a_jobs_problem_is_left_to_its_log(raw):
 def test_when_all_feeds_stop_the_page_says_so_and_time_goes_on():
     shown = view.overview(board_of(alarm("1"), minutes=25, quiet=25))
     assert shown["doubts"] == ["No new readings have been judged for 25 min, on any line. Check the feeds."]
-    assert shown["open"][0]["lasted"] == 25 * 60_000
+    assert shown["now"] - shown["open"][0]["raised"] == 25 * 60_000
 
 
 def test_a_trend_is_counted_apart_from_the_alarms():
@@ -137,8 +142,8 @@ def plot_record(first, count, sensors=("flow", "level", "heat", "moisture"), **f
     return list(PlotRecord(plant="mill", line="a", sensors=sensors, **fields).holding(arrays))
 
 
-def spans(board, sensor="flow", episode=None):
-    found = board.readings.series("a", sensor, episode, 0, 2**50)
+def spans(board):
+    found = board.readings.series("a", "flow", 0, 2**50)
     return [(each["first"] - FIRST, each["last"] - FIRST, each["grain"]) for each in found]
 
 
@@ -153,21 +158,31 @@ def test_readings_may_repeat_and_older_ones_are_kept_coarsely(monkeypatch):
     assert spans(board) == [(-5000, -4991, 1)]
 
 
-def test_the_oldest_clips_go_when_there_is_no_more_room(monkeypatch):
-    monkeypatch.setattr(readings, "_CLIP_BYTES", 25_000)
-    board = board_of()
-    for name in "1223":
-        board.take(plot_record(0, 300, sensors=("heat",), episode=name), None, [])
-    assert [spans(board, "heat", name) for name in "123"] == [[], [(0, 299, 1)], [(0, 299, 1)]]
+def test_history_reaches_back_page_by_page(monkeypatch):
+    monkeypatch.setattr(view, "_MOST_PAST", 3)
+    board = board_of(told=[alarm(str(n), event, 10 * n + k) for n in range(4) for k, event in enumerate(EVENTS)])
+    latest = view.history(board, None, None, None)
+    pages = latest, view.history(board, None, None, latest["earlier"])
+    assert ["".join(row["id"] for row in page["cleared"]) for page in pages] == ["321", "10"]
+
+
+def test_what_is_open_is_shown_when_the_database_fails():
+    board = board_of(alarm("1"), told=[alarm("1")])
+    board.cases._database.close()
+    board.is_keeping = False
+    shown = view.overview(board)
+    assert (shown["headline"], shown["current"], len(shown["doubts"])) == ("1 open episode", True, 1)
+    assert view.detail(board, "1")["commands"] == ["accept", "pause"]
+    assert view.plot(board, "a", ["flow"], "1", 0, 2**50)["series"] == [[]]
 
 
 def test_an_acceptance_can_be_undone_once():
     plant = Plant({"a": [Fault("sensor_bias", "flow", 100, 900, 12)]}).run_to(200)
     [name] = (name for name, each in plant.board.open.items() if each.record.category == "process")
     plant.command("accept", line="a", episode=name)
-    assert view.detail(plant.run_to(220).board, name)["acts"] == ["undo"]
+    assert view.detail(plant.run_to(220).board, name)["commands"] == ["undo"]
     plant.command("undo", line="a", episode=name)
-    assert "undo" not in view.detail(plant.board, name)["acts"]
+    assert "undo" not in view.detail(plant.board, name)["commands"]
 
 
 def test_the_ranking_takes_in_quiet_lines_of_a_fleet_whose_readings_are_not_published():
@@ -200,7 +215,7 @@ def test_a_command_with_the_token_is_sent_with_who_and_why(console):
         (ACCEPT | {"action": "promote"}, ALLOWED, 400),
         (ACCEPT | {"by": " "}, ALLOWED, 400),
         (ACCEPT | {"note": "x" * 2001}, ALLOWED, 400),
-        (ACCEPT | {"note": "x" * 20_000}, ALLOWED, 413),
+        (ACCEPT | {"note": "x" * 40_000}, ALLOWED, 413),
         ({"action": "pause", "by": "x", "duration": "1h"}, ALLOWED, 400),  # the whole plant must be asked for
         *((PAUSE | {"duration": text}, ALLOWED, 400) for text in ("soon", "0s", "99999999999d")),
         (PAUSE | {"sensor": "none"}, ALLOWED, 400),
@@ -213,6 +228,24 @@ def test_any_other_command_is_refused_and_nothing_is_sent(console, body, headers
     found, text = request(f"{url}commands", body, **headers)
     assert (found, sent) == (status, [])
     assert json.loads(text)["error"] and TOKEN not in text
+
+
+@pytest.mark.parametrize(
+    ("fields", "headers", "status"),
+    [
+        ({"note": "seen"}, {}, 403),
+        ({}, ALLOWED, 400),
+        ({"note": "seen", "episode": "9"}, ALLOWED, 400),
+        ({"verdict": "false_alarm", "name": "Leak"}, ALLOWED, 400),
+        ({"verdict": "maybe"}, ALLOWED, 400),
+        ({"note": "its records have expired", "episode": "2"}, ALLOWED, 200),
+    ],
+)
+def test_a_note_needs_the_token_an_episode_and_something_to_say(console, fields, headers, status):
+    url, body = console[0], {"episode": "1", "by": "ana"} | fields
+    assert request(f"{url}notes", body, **headers)[0] == status
+    detail = json.loads(request(f"{url}episode?id={body['episode']}")[1]) or {"acts": []}
+    assert [act["text"] for act in detail["acts"]] == [fields.get("note")] * (status == 200)
 
 
 def test_kafkas_own_error_goes_to_the_log_and_not_to_the_page(caplog):
@@ -240,5 +273,5 @@ def test_by_default_the_console_is_on_loopback_and_read_only():
     with serve_console(board_of(alarm("1")), str(port)) as url:
         assert url == f"http://127.0.0.1:{port}/"
         assert request(f"{url}commands", ACCEPT, **ALLOWED)[0] == 403
-        with pytest.raises(InputError, match="cannot listen there"), serve_console(Board(LAYOUT), str(port)):
+        with pytest.raises(InputError, match="cannot listen there"), serve_console(new_board(LAYOUT), str(port)):
             pass

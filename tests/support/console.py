@@ -3,11 +3,14 @@
 import os
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
 
 from stagewatch.charts.models.simulation import simulate
+from stagewatch.pipeline.cases.database import Database
+from stagewatch.pipeline.cases.store import CaseStore
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
 from stagewatch.pipeline.jobs.console.server import serve_console
@@ -23,6 +26,10 @@ TOKEN = "a-token-of-the-test"
 LOGIN = {"username": "shift", "password": "a-password"}
 
 
+def new_board(layout, zone="UTC"):
+    return Board(layout, CaseStore(Database(Path(":memory:")), layout.period_ms), zone)
+
+
 class Plant:
     """`faults` are by line. The job has taken the rows of `values` before `row`."""
 
@@ -30,7 +37,7 @@ class Plant:
         self.model, self.row = fitted or model(), 0
         layout = self.model.layout
         self.values = {line: simulate(layout, rows, own, seed=k + 1) for k, (line, own) in enumerate(faults.items())}
-        self.board = Board(layout, zone)
+        self.board = new_board(layout, zone)
         self.job = LocalJob(self.model, self.board, FIRST)
 
     def run_to(self, row):
@@ -51,7 +58,7 @@ def act(page, button, **fields):
     page.click(button)
     for name, text in {"by": "shift B", **fields}.items():
         field = page.locator(f"#command [name={name}], #command #{name}")
-        field.select_option(label=text) if name in ("line", "sensor") else field.fill(text)
+        field.select_option(label=text) if name in ("line", "sensor", "verdict") else field.fill(text)
     title = page.text_content("#ask-title")
     page.click("#ask-send")
     return title

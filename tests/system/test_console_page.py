@@ -69,7 +69,7 @@ def test_wear_is_ranked_first_and_shown_with_its_limit_even_once_its_readings_ar
         expect(page.locator("#episode .forecast").first).to_contain_text("Reaches 125 K in")
         assert list(plotted(page, "#episode .plot", "forecast").values()) == [trend.variables[0].actual, 125]
         told = plotted(page, "#episode .plot", "told actual")
-        records = plant.board.log.find(trend.id).records
+        records = plant.board.cases.records(trend.id)
         assert told == {parse_instant(record.time) // 1000: record.variables[0].actual for record in records}
         assert len(told) > 2
 
@@ -116,6 +116,32 @@ def test_the_token_may_be_pasted_with_spaces_and_outlives_a_reload(browser):
         page.reload()
         done(page, act(page, "#episode :text('Undo…')"))
         expect(page.locator("#episode :text('Undo…')")).to_have_count(0)
+
+
+def test_an_episode_is_acknowledged_written_on_and_given_a_verdict(browser):
+    plant = Plant({"a": [Fault("sensor_bias", "flow", 100, 200, 12)]}, zone="Asia/Tokyo").run_to(200)
+    [name] = plant.board.open
+    with plant.served() as url, opened(browser, url, at=SIGNED_IN) as page:
+        assert column(page, "#open", "Status") == ["new"]
+        done(page, act(page, "#episode :text('Acknowledge…')", by=STAGE))
+        expect(page.locator("#open [data-name=Status]")).to_have_text(f"acknowledged by {STAGE}")
+        expect(page.locator("#episode :text('Acknowledge…')")).to_have_count(0)
+        done(page, act(page, "#episode :text('Note…')", note=DESCRIPTION))
+        expect(page.locator("#episode .acts li").last).to_contain_text(f"shift B wrote: {DESCRIPTION}")
+        done(page, act(page, "#episode :text('Verdict…')", verdict="instrument", name=SENSOR, advice="flush it"))
+        expect(page.locator("#open [data-name=Status] span")).to_have_text(f"instrument: {SENSOR}")
+        case = plant.board.cases.get(name)
+        assert (case.verdict, case.name, case.advice, name in plant.board.open) == ("instrument", SENSOR, "flush it", 1)
+        in_tokyo = format_instant(case.acts[0].time + 9 * 3_600_000)[:16].replace("T", " ")
+        assert page.text_content("#episode .acts .note") == in_tokyo
+        plant.run_to(600)
+        page.click("nav :text('History')")
+        page.click("#cleared :text('flow sensor bias')")
+        done(page, act(page, "#episode :text('Verdict…')", verdict="false alarm"))  # the name does not go with it
+        expect(page.locator("#cleared [data-name=Status] span")).to_have_text("false alarm")
+        assert page.locator("img, sup, a[href*='other']").count() == 0
+        page.fill("#pages input", "2020-01-01")
+        expect(page.locator("#cleared-list")).to_have_text("No cleared episode.")
 
 
 def test_a_refusal_stays_in_view_and_looks_like_one(browser):

@@ -3,12 +3,11 @@
 import threading
 from collections.abc import Iterable, Sequence
 
-from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.layout import Layout, default_max_silence
 from stagewatch.charts.core.times import parse_instant
-from stagewatch.pipeline.jobs.console.load import LoadCounter
+from stagewatch.pipeline.cases.store import CaseStore
 from stagewatch.pipeline.jobs.console.readings import RecentReadings
-from stagewatch.pipeline.jobs.operating.episodes import EpisodeLog
+from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.core.plots import PlotRecord
 from stagewatch.transforms.core.state import JobState, OpenEpisode
 from stagewatch.transforms.core.status import Receipt
@@ -17,46 +16,43 @@ _MOST_COMMANDS = 100
 
 
 class Board:
-    """What is open, paused and not watched is the job's `state` alone. The records in `log` only tell the past.
+    """What is open, paused and not watched is the job's `state` alone. `cases` holds the past, and the notes.
 
     doubts: why the state may not be the present one. version: changes whenever there is something new to show.
+    is_keeping: whether episodes are reaching `cases`.
     receipts: the latest commands' by id, with a refusal standing over an application on another line.
     """
 
-    def __init__(self, layout: Layout, zone: str = "UTC", max_silence_ms: int | None = None) -> None:
-        self.layout, self.zone = layout, zone
+    def __init__(self, layout: Layout, cases: CaseStore, zone: str = "UTC", max_silence_ms: int | None = None) -> None:
+        self.layout, self.cases, self.zone = layout, cases, zone
         self.max_silence_ms = max_silence_ms or default_max_silence(layout.period_ms)
         self.lock = threading.Lock()
         self.state: JobState | None = None
         self.open: dict[str, OpenEpisode] = {}
         self.doubts: Sequence[str] = ["The console is still reading what the job has published."]
         self.version = 0
-        self.log = EpisodeLog(layout.plant)
-        self.load = LoadCounter()
+        self.is_keeping = True
         self.readings = RecentReadings(layout, self.max_silence_ms)
         self.receipts: dict[str, Receipt] = {}
 
-    def take(self, news: Iterable[Alarm | Receipt | PlotRecord], state: JobState | None, doubts: Sequence[str]) -> None:
+    def take(self, news: Iterable[object], state: JobState | None, doubts: Sequence[str]) -> None:
+        """Of the `news`, it takes receipts and live readings."""
         with self.lock:
             for item in news:
                 self.version += 1
-                if isinstance(item, PlotRecord):
+                if isinstance(item, PlotRecord) and item.episode is None:
                     self.readings.add(item)
                 elif isinstance(item, Receipt):
                     self._receive(item)
-                elif episode := self.log.add(item):
-                    self.load.note(episode.latest_ms, raised=item.event == "raised")
             self.version += (state is not None and state is not self.state) or doubts != self.doubts
             if state and state is not self.state:
                 self.open = {episode.record.id: episode for episode in state.episodes}
-                if state.heartbeat.newest_step:
-                    self.load.note(parse_instant(state.heartbeat.newest_step))
             self.state, self.doubts = state or self.state, doubts
 
     def time_on(self, line: str | None = None) -> int:
         """By the stamps of a line, or of the latest line. It runs on with the job's clock when its readings stop."""
         if self.state is None:
-            return max((episode.latest_ms for episode in self.log.cleared.values()), default=0)
+            return wall_clock()
         heartbeat, lines = self.state.heartbeat, self.state.lines
         beat, started = parse_instant(heartbeat.time), parse_instant(heartbeat.started)
         chosen = [lines[line]] if line in lines else lines.values()

@@ -1,19 +1,21 @@
-"""Turns what the page asks for into a command, and checks it against the job's state."""
+"""Turns what the page asks for into a command for the job, or a note in the database."""
 
 import hmac
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import msgspec
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import Duration
+from stagewatch.pipeline.cases.case import new_act
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.core.commands import Command, new_command, new_pause
 
 SHORTEST_TOKEN = 16
+_Request = TypeVar("_Request")
 
 
 class _Asked(msgspec.Struct, forbid_unknown_fields=True):
@@ -28,6 +30,34 @@ class _Asked(msgspec.Struct, forbid_unknown_fields=True):
     duration: str = ""
 
 
+class _Noted(msgspec.Struct, forbid_unknown_fields=True):
+    episode: str
+    by: str
+    acknowledge: bool = False
+    note: str = ""
+    verdict: str | None = None
+    name: str = ""
+    advice: str = ""
+
+
+def keep_note(body: bytes, board: Board) -> None:
+    asked = _decoded(body, _Noted)
+    fields = {name: getattr(asked, name) for name in ("acknowledge", "verdict", "name", "advice")}
+    act = new_act(asked.by, text=asked.note, **fields)
+    if (held := board.open.get(asked.episode)) and not board.cases.get(asked.episode):
+        board.cases.add([held.record])  # its records may have expired, or not be read yet
+    board.cases.note(asked.episode, act)
+    with board.lock:
+        board.version += 1
+
+
+def _decoded(body: bytes, kind: type[_Request]) -> _Request:
+    try:
+        return msgspec.json.decode(body, type=kind)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the request makes no sense: {error}") from None
+
+
 @dataclass(frozen=True)
 class Controls:
     """`send` returns once the command is on its way. A pause counts from what `clock` gives."""
@@ -40,10 +70,7 @@ class Controls:
         return hmac.compare_digest(token.encode(), self.token.encode())
 
     def command(self, body: bytes, board: Board) -> Command:
-        try:
-            asked = msgspec.json.decode(body, type=_Asked)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"the request is not a command: {error}") from None
+        asked = _decoded(body, _Asked)
         plant, by, state = board.layout.plant, asked.by.strip(), board.state
         if not by:
             raise InputError("give your name, which is kept with the command")

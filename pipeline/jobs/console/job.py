@@ -8,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from stagewatch.charts.core.errors import InputError
+from stagewatch.pipeline.cases.store import open_cases
+from stagewatch.pipeline.jobs.cases.keeper import keeping
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
 from stagewatch.pipeline.jobs.console.server import serve_console
@@ -31,11 +33,17 @@ def run_console(
     plant: Plant, connection: Connection, *, address: str, token: str | None, names: Collection[str], stop: Stop
 ) -> None:
     """Returns when `stop` is requested. Without a `token` the page is read-only."""
-    board, send = Board(plant.layout, plant.timezone, plant.alignment.max_silence), partial(publish_command, connection)
+    send = partial(publish_command, connection)
     controls = Controls(token, send) if token else None
-    with PlotRequests(board, send) as requests, serve_console(board, address, controls, names, requests.ask) as url:
-        log.info("the console is at %s%s", url, "" if controls else ", read-only")
-        _follow(board, connection, stop)
+    with open_cases(plant) as cases:
+        board = Board(plant.layout, cases, plant.timezone, plant.alignment.max_silence)
+        with (
+            PlotRequests(board, send) as requests,
+            serve_console(board, address, controls, names, requests.ask) as url,
+            keeping(cases, connection, plant.layout.plant) as keeper,
+        ):
+            log.info("the console is at %s%s", url, "" if controls else ", read-only")
+            _follow(board, connection, keeper, stop)
 
 
 class PlotRequests:
@@ -67,7 +75,7 @@ class PlotRequests:
             log.warning("could not ask for the readings of line %s: %s", line, error)
 
 
-def _follow(board: Board, connection: Connection, stop: Stop) -> None:
+def _follow(board: Board, connection: Connection, keeper: clients.Trouble, stop: Stop) -> None:
     trouble = clients.Trouble(log, "Kafka answers again")
     with JobReader(connection, board.layout.plant, history=True) as reader:
         while not stop.requested:
@@ -79,6 +87,7 @@ def _follow(board: Board, connection: Connection, stop: Stop) -> None:
                 stop.sleep(1)
                 continue
             trouble.clear()
+            board.is_keeping = keeper.cause is None
             if reader.caught_up:
                 board.take(news, reader.state, reader.troubles())
             else:  # an old state must not pass for the present one

@@ -1,61 +1,41 @@
 """The alarm load by the measures of ISA-18.2, which counts alarms for one operator in periods of ten minutes."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any
 
-PERIOD_MS = 600_000
-FLOOD = 10  # more alarms than this in one period
-_PERIODS = 144  # a day
-_PERIODS_AN_HOUR = 6
-# The standard's targets.
-_MOST_AN_HOUR = 6
-_MOST_FLOOD_SHARE = 0.01
-MOST_STANDING = 4
+from stagewatch.charts.core.times import parse_instant
+from stagewatch.pipeline.cases.case import CaseQuery
+from stagewatch.pipeline.jobs.console.board import Board
+from stagewatch.pipeline.results import sentences
+from stagewatch.pipeline.results.episodes import STANDING_MS
+from stagewatch.pipeline.web.pages import Tile
 
-
-class Load(NamedTuple):
-    """`counts` holds the episodes raised in each period of the last day, from `first_ms` on.
-
-    The rate and the share are over `hours`, the part of that day since the first news of the plant.
-    """
-
-    first_ms: int
-    counts: list[int]
-    hours: float
-    per_hour: float
-    flood_share: float
-
-    @property
-    def rate_is_high(self) -> bool:
-        return self.per_hour > _MOST_AN_HOUR
-
-    @property
-    def floods_are_common(self) -> bool:
-        return self.flood_share >= _MOST_FLOOD_SHARE
+_PERIOD_MS = 600_000
+_PERIODS, _PERIODS_AN_HOUR = 144, 6
+_FLOOD = 10  # more alarms than this in one period
+_MOST_AN_HOUR, _MOST_FLOOD_SHARE, _MOST_STANDING = 6, 0.01, 4  # the standard's targets
 
 
-class LoadCounter:
-    def __init__(self) -> None:
-        self._raised: Counter[int] = Counter()
-        self._first: int | None = None
-
-    def note(self, time_ms: int, raised: bool = False) -> None:
-        """The plant was being watched at this time, and perhaps an episode was raised."""
-        period = time_ms // PERIOD_MS
-        self._first = period if self._first is None else min(self._first, period)
-        self._raised[period] += raised
-        if len(self._raised) > 4 * _PERIODS:
-            self._raised = Counter(dict(sorted(self._raised.items())[-2 * _PERIODS :]))
-
-    def load(self, now_ms: int) -> Load:
-        last = now_ms // PERIOD_MS
-        counts = [self._raised[period] for period in range(last - _PERIODS + 1, last + 1)]
-        watched = min(_PERIODS, max(1, last + 1 - (last if self._first is None else self._first)))
-        hours = max(watched / _PERIODS_AN_HOUR, 1)  # one alarm in the first minutes is no rate
-        return Load(
-            first_ms=(last - _PERIODS + 1) * PERIOD_MS,
-            counts=counts,
-            hours=hours,
-            per_hour=sum(counts) / hours,
-            flood_share=sum(count > FLOOD for count in counts) / watched,
-        )
+def alarm_load(board: Board) -> dict[str, Any]:
+    """The episodes raised in each period of the last day. Rates are over the part of it that is known to be watched."""
+    now = board.time_on()
+    first = now // _PERIOD_MS - _PERIODS + 1
+    cases = board.cases.search(CaseQuery(start=first * _PERIOD_MS))
+    raised = Counter(case.raised // _PERIOD_MS for case in cases)
+    counts = [raised[first + k] for k in range(_PERIODS)]
+    earlier = board.cases.search(CaseQuery(end=first * _PERIOD_MS, most=1))
+    started = parse_instant(board.state.heartbeat.started) if board.state else now
+    since = min(now, started, *(case.raised for case in cases + earlier))
+    watched = _PERIODS - max(0, since // _PERIOD_MS - first)
+    hours = max(watched / _PERIODS_AN_HOUR, 1)  # one alarm in the first minutes is no rate
+    rate, flooded = sum(counts) / hours, sum(count > _FLOOD for count in counts) / watched
+    alarms = (each for each in board.open.values() if each.record.category != "trend")
+    standing = sum(now - parse_instant(each.raised) > STANDING_MS for each in alarms)
+    over, peak = f"over {sentences.amount(hours)} h", f"peak of {max(counts):,}"
+    tiles = [
+        Tile("Alarm rate", f"{sentences.amount(rate)} an hour", f"{over}; aim for 6 at most", rate > _MOST_AN_HOUR),
+        Tile("Time in flood", sentences.percent(flooded), f"{peak}; aim for under 1%", flooded >= _MOST_FLOOD_SHARE),
+        Tile("Standing alarms", f"{standing:,}", "open for over a day; aim for under 5", standing > _MOST_STANDING),
+    ]
+    bars = {"first": first * _PERIOD_MS, "width": _PERIOD_MS, "counts": counts, "flood": _FLOOD}
+    return bars | {"tiles": [tile._asdict() for tile in tiles]}

@@ -4,19 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from stagewatch.charts.core.layout import Layout, Sensor
+from stagewatch.charts.core.layout import Layout
 from stagewatch.charts.core.states import state_reading
 from stagewatch.charts.core.times import Duration
 from stagewatch.pipeline.web.health import LineLevels
 from stagewatch.pipeline.web.history import NO_DATA, LineHistory
-from stagewatch.pipeline.web.series import Series, bucket_series, series
+from stagewatch.pipeline.web.series import Series, bucket_series, period_series
 from stagewatch.transforms.core.plots import PlotArrays, PlotRecord
 
 _KEPT_FOR = Duration.parse("30d")
 _MOST_LINES = 64
 _STEP_CELLS, _FEWEST_STEPS, _MOST_STEPS = 4_000_000, 300, 7200  # of 24 bytes, for all lines together
 _BUCKET_CELLS, _FEWEST_BUCKETS, _MOST_BUCKETS = 1_500_000, 64, 2048  # of 64 bytes
-_CLIP_BYTES = 64 << 20
 _MOST_PERIODS = 500
 _CELLS = ("values", "expected", "spread")
 
@@ -29,34 +28,26 @@ class _RecentLine:
 
 
 class RecentReadings:
-    """Of each line, the recent past; of each episode, the steps around its first and last records."""
-
     def __init__(self, layout: Layout, max_silence_ms: int) -> None:
         self._period, self._longest_gap = layout.period_ms, max_silence_ms // layout.period_ms
         self._sensors = {sensor.name: sensor for sensor in layout.sensors}
         self._columns = {name: column for column, name in enumerate(self._sensors)}
         self._lines: dict[str, _RecentLine] = {}
-        self._clips: dict[str, dict[bytes, PlotRecord]] = {}
-        self._clip_bytes = 0
 
     def add(self, record: PlotRecord) -> None:
         for word in record.states:
             state_reading(word)  # from now on this process can name its code
-        if record.episode is not None:
-            self._add_clip(record.episode, record)
-        elif len((arrays := record.arrays()).times):
+        if len((arrays := record.arrays()).times):
             self._add_steps(record, arrays)
 
-    def series(self, line: str, name: str, episode: str | None, start: int, end: int) -> list[Series]:
-        """All that there is of a sensor between two instants. Clips come last, since they may lack `expected`."""
-        sensor, found = self._sensors[name], []
-        if recent := self._lines.get(line):
-            found += self._series(sensor, recent.latest, self._columns[name], start, end)
-            if max(start, recent.history.readings.first * self._period) < recent.latest.times[0]:
-                found.append(bucket_series(sensor, recent.history.readings, self._columns[name]))
-        for clip in self._clips.get(episode or "", {}).values():
-            if name in clip.sensors:
-                found += self._series(sensor, clip.arrays(), clip.sensors.index(name), start, end)
+    def series(self, line: str, name: str, start: int, end: int) -> list[Series]:
+        """All that there is of a sensor between two instants."""
+        if (recent := self._lines.get(line)) is None:
+            return []
+        sensor, column = self._sensors[name], self._columns[name]
+        found = period_series(sensor, recent.latest, column, self._period, start, end)
+        if max(start, recent.history.readings.first * self._period) < recent.latest.times[0]:
+            found.append(bucket_series(sensor, recent.history.readings, column))
         return found
 
     def periods(self, line: str, is_complete: bool) -> dict[str, Any] | None:
@@ -71,20 +62,6 @@ class RecentReadings:
 
     def levels(self, line: str) -> LineLevels | None:
         return self._lines[line].history.levels if line in self._lines else None
-
-    def _series(self, sensor: Sensor, arrays: PlotArrays, column: int, start: int, end: int) -> list[Series]:
-        first, last = np.searchsorted(arrays.times, [start, end])
-        part = arrays.rows(slice(max(first - 1, 0), last + 1))
-        if not len(part.times) or end < part.times[0] or start > part.times[-1]:
-            return []
-        return [series(sensor, part.times // self._period, **{name: getattr(part, name)[:, column] for name in _CELLS})]
-
-    def _add_clip(self, episode: str, record: PlotRecord) -> None:
-        own = self._clips.setdefault(episode, {})
-        self._clip_bytes += _size(record) - (_size(own[record.key]) if record.key in own else 0)
-        own[record.key] = record
-        while self._clip_bytes > _CLIP_BYTES:
-            self._clip_bytes -= sum(map(_size, self._clips.pop(next(iter(self._clips))).values()))
 
     def _add_steps(self, record: PlotRecord, arrays: PlotArrays) -> None:
         # The job's model may have other sensors than this plant file. Place -1 is a column that is added for those.
@@ -111,7 +88,3 @@ class RecentReadings:
         moved = np.array([*record.moved, None], float)[columns] if len(record.moved) == len(places) else None
         history.note_levels(moved, arrays.spread)
         history.forget(int(steps[-1]) - max(_KEPT_FOR // self._period, _MOST_STEPS))
-
-
-def _size(record: PlotRecord) -> int:
-    return sum(map(len, record.data))

@@ -2,93 +2,87 @@
 
 import re
 from collections import Counter
-from functools import cache
-from itertools import islice, pairwise
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import parse_instant
 from stagewatch.charts.core.wording import counted
+from stagewatch.pipeline.cases.case import Case, CaseQuery
 from stagewatch.pipeline.jobs.console import coverage
-from stagewatch.pipeline.jobs.console import load as isa
 from stagewatch.pipeline.jobs.console.board import Board
-from stagewatch.pipeline.jobs.operating.episodes import LoggedEpisode
-from stagewatch.pipeline.results import sentences
-from stagewatch.pipeline.results.episodes import STANDING_MS, refines
-from stagewatch.pipeline.web.episodes import episode_records, episode_row
+from stagewatch.pipeline.jobs.console.load import alarm_load
+from stagewatch.pipeline.web.cases import case_detail, case_fields, case_row, clip_series
+from stagewatch.pipeline.web.episodes import episode_row
 from stagewatch.pipeline.web.health import LineLevels, SensorHealth, ranked_sensors
-from stagewatch.pipeline.web.pages import Tile
 from stagewatch.transforms.core.state import OpenEpisode
 
 _MOST_OPEN = 3000
-_MOST_CLEARED = 500
+_MOST_PAST = 500
+_MOST_SHADED = 100
 _MOST_RANKED = 4000
-_RAW_ERROR = re.compile(
-    r": (\[Err(or|no) -?\d+\]|\w+(Error|Exception)\b).*", re.DOTALL
-)  # a library's, in a job's problem
+_LIBRARY_ERROR = re.compile(r": (\[Err(or|no) -?\d+\]|\w+(Error|Exception)\b).*", re.DOTALL)
+_NOT_KEEPING = "Episodes are not reaching the database, so History may lack some. The console's log says why."
 
 
 def overview(board: Board, line: str | None = None) -> dict[str, Any]:
     """Of one line or all. `current` says whether the absence of an episode means that all is well."""
-    state, now, time_on = board.state, board.time_on(), cache(board.time_on)
-    doubts = [_RAW_ERROR.sub(". Its log says why.", doubt) for doubt in board.doubts]
+    state, now = board.state, board.time_on()
+    doubts = [_LIBRARY_ERROR.sub(". Its log says why.", doubt) for doubt in board.doubts]
     if state and not doubts and (warning := coverage.standstill(state, board.max_silence_ms + board.layout.period_ms)):
         doubts = [warning]
     stages = coverage.stage_coverage(board.layout, state, None) if state else []
+    times = {own: board.time_on(own) for own in (state.lines if state else ())}
     episodes = list(board.open.values())
     own = [episode for episode in episodes if line in (None, episode.record.line)]
-    past = reversed(board.log.cleared.values())
-    ended = (each for each in past if each.latest.id not in board.open and line in (None, each.latest.line))
-    load = board.load.load(now)
+    cases = _cases(board, (episode.record.id for episode in own[:_MOST_OPEN]))
     return {
         "now": state and now,
         "current": not doubts,
         "headline": _headline(episodes, not doubts, all(stage.is_blind for stage in stages)),
-        "doubts": doubts,
+        "doubts": doubts or [_NOT_KEEPING] * (not board.is_keeping),
         "alarms": sum(episode.record.category != "trend" for episode in episodes),
         "model": state and state.heartbeat.model,
         "lines": list(dict.fromkeys([*(state.lines if state else ()), *(each.record.line for each in episodes)])),
-        "times": {
-            own: time
-            for own in (state.lines if state else ())
-            if abs((time := time_on(own)) - now) > board.max_silence_ms
-        },
+        "times": {own: time for own, time in times.items() if abs(time - now) > board.max_silence_ms},
         "stages": coverage.stage_coverage(board.layout, state, line) if state and line else stages,
-        "open": [_open_row(episode, time_on(episode.record.line)) for episode in own[:_MOST_OPEN]],
+        "open": [_open_row(episode, cases.get(episode.record.id)) for episode in own[:_MOST_OPEN]],
         "openCount": len(own),
-        "cleared": [_cleared_row(each, board.layout.period_ms) for each in islice(ended, _MOST_CLEARED)],
         "pauses": state.pauses if state else [],
         "unwatched": state.unwatched if state else [],
-        "tiles": [tile._asdict() for tile in _load_tiles(episodes, load, now)],
-        "load": {"first": load.first_ms, "width": isa.PERIOD_MS, "counts": load.counts, "flood": isa.FLOOD},
         "receipts": list(reversed(board.receipts.values())),
     }
 
 
+def history(board: Board, line: str | None, stage: str | None, until: int | None) -> dict[str, Any]:
+    """The latest episodes that were raised by `until` and have cleared. `earlier` is the `until` of the next page."""
+    cases = board.cases.search(CaseQuery(end=until, line=line, stage=stage, most=_MOST_PAST))
+    return {
+        "cleared": [case_row(case) for case in cases if case.cleared is not None and case.id not in board.open],
+        "earlier": cases[-1].raised if len(cases) == _MOST_PAST else None,
+        "load": alarm_load(board),
+    }
+
+
 def detail(board: Board, episode_id: str) -> dict[str, Any] | None:
-    """An open episode, or one that is known to have cleared. `acts` names what the job would take for it."""
-    held, logged = board.open.get(episode_id), board.log.find(episode_id)
+    """An open episode, or one that is known to have cleared. `commands` names what the job would take for it."""
+    held, case = board.open.get(episode_id), _cases(board, [episode_id]).get(episode_id)
+    records = board.cases.records(episode_id) if case else []
     if held:
-        time = parse_instant(held.record.time)
-        earlier = [each for each in logged.records if parse_instant(each.time) < time] if logged else []
-        records, row = [*earlier, held.record], _open_row(held, board.time_on(held.record.line))
-        main = held.record
-        acts = ["pause"] if held.record.category == "data" else ["accept", "pause"]
-    elif logged and not logged.is_open:
-        records, row = logged.records, _cleared_row(logged, board.layout.period_ms)
-        main = _diagnosis(logged, board.layout.period_ms)
-        acts = ["undo"] if board.state and episode_id in board.state.accepted else []
+        main, row = held.record, _open_row(held, case)
+        records = [*(each for each in records if parse_instant(each.time) < parse_instant(main.time)), main]
+        commands = ["pause"] if main.category == "data" else ["accept", "pause"]
+    elif case and case.cleared is not None:
+        main, row = case.diagnosis, case_row(case)
+        commands = ["undo"] if board.state and episode_id in board.state.accepted else []
     else:
         return None
-    return {
-        "episode": row,
-        "records": episode_records(records, board.layout, board.zone, row["raised"]),
-        "main": records.index(main),
-        "acts": acts,
-        "now": board.time_on(row["line"]),
-    }
+    shown = case_detail(case, records, main, board.layout, board.zone, row["raised"])
+    names = board.cases.names() if case else {}
+    return shown | {"episode": row, "commands": commands, "names": names, "now": board.time_on(row["line"])}
 
 
 def health(board: Board, line: str | None = None) -> list[SensorHealth]:
@@ -112,36 +106,41 @@ def health(board: Board, line: str | None = None) -> list[SensorHealth]:
 
 
 def plot(board: Board, line: str, sensors: list[str], episode: str | None, start: int, end: int) -> dict[str, Any]:
-    """`since` is how far back the line's readings go, and `live` whether the job is publishing them."""
-    state, readings = board.state, board.readings
+    """`since` is how far back the line's readings go, and `live` whether the job is publishing them.
+
+    Without an `episode`, it also gives the `episodes` that name the first sensor in this period.
+    """
+    state, readings, period = board.state, board.readings, board.layout.period_ms
+    clips, cases = [], []
+    with suppress(InputError):
+        if episode:
+            clips = board.cases.clips(episode)
+        elif sensors:
+            cases = board.cases.search(CaseQuery(start=start, end=end, line=line, sensor=sensors[0], most=_MOST_SHADED))
+    by_name = {sensor.name: sensor for sensor in board.layout.sensors}
     return {
-        "series": [readings.series(line, sensor, episode, start, end) for sensor in sensors],
+        # Clips come last, since they may lack `expected`.
+        "series": [
+            readings.series(line, name, start, end) + clip_series(clips, by_name[name], period, start, end)
+            for name in sensors
+        ],
         "periods": readings.periods(line, is_complete=bool(state and len(state.plotted) >= len(state.lines))),
+        "episodes": [case_row(case) for case in cases if case.cleared is not None or case.id in board.open],
         "since": readings.since(line),
         "live": bool(state and line in state.plotted),
     }
 
 
-def _diagnosis(episode: LoggedEpisode, period_ms: int) -> Alarm:
-    """The record that stands for an episode which has cleared, as in a backtest."""
-    diagnosis = episode.records[0]
-    for previous, record in pairwise(episode.records):
-        if refines(diagnosis, previous, record, (parse_instant(record.time) - episode.raised_ms) // period_ms):
-            diagnosis = record
-    return diagnosis
+def _cases(board: Board, ids: Iterable[str]) -> dict[str, Case]:
+    """What is open must be shown even if the database fails."""
+    with suppress(InputError):
+        return board.cases.get_many(ids)
+    return {}
 
 
-def _open_row(episode: OpenEpisode, now: int) -> dict[str, Any]:
-    raised = parse_instant(episode.raised)
-    return episode_row(episode.record, episode.record.severity, raised, None, None) | {"lasted": max(0, now - raised)}
-
-
-def _cleared_row(episode: LoggedEpisode, period_ms: int) -> dict[str, Any]:
-    raised, cleared = episode.raised_ms, episode.latest_ms
-    row = episode_row(
-        _diagnosis(episode, period_ms), episode.highest, raised, cleared, episode.latest.reason or "normal"
-    )
-    return row | {"lasted": cleared - raised}
+def _open_row(episode: OpenEpisode, case: Case | None) -> dict[str, Any]:
+    record = episode.record
+    return episode_row(record, record.severity, parse_instant(episode.raised), None, None) | case_fields(case)
 
 
 def _headline(episodes: list[OpenEpisode], current: bool, is_blind: bool) -> str:
@@ -156,22 +155,3 @@ def _headline(episodes: list[OpenEpisode], current: bool, is_blind: bool) -> str
     if trends := len(episodes) - len(alarms):
         parts.append("and " * bool(alarms) + counted(trends, "slow trend"))
     return ", ".join(parts) + ", when last heard" * (not current)
-
-
-def _load_tiles(episodes: list[OpenEpisode], load: isa.Load, now: int) -> list[Tile]:
-    standing = sum(e.record.category != "trend" and now - parse_instant(e.raised) > STANDING_MS for e in episodes)
-    return [
-        Tile(
-            "Alarm rate",
-            f"{sentences.amount(load.per_hour)} an hour",
-            f"over {sentences.amount(load.hours)} h; aim for 6 at most",
-            load.rate_is_high,
-        ),
-        Tile(
-            "Time in flood",
-            sentences.percent(load.flood_share),
-            f"peak of {max(load.counts):,}; aim for under 1%",
-            load.floods_are_common,
-        ),
-        Tile("Standing alarms", f"{standing:,}", "open for over a day; aim for under 5", standing > isa.MOST_STANDING),
-    ]

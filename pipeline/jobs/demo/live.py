@@ -3,7 +3,9 @@
 import secrets
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -13,12 +15,14 @@ from stagewatch.charts.core.times import Duration
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.fitting.fit import fit
 from stagewatch.charts.models.simulation import Fault, simulate_blocks
+from stagewatch.pipeline.cases.store import open_cases
 from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
 from stagewatch.pipeline.jobs.console.server import serve_console
 from stagewatch.pipeline.jobs.demo import train
 from stagewatch.pipeline.jobs.simulate.faults import parse_faults
+from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.plant_file.load import parse_plant
 from stagewatch.transforms.core.clock import wall_clock
 from stagewatch.transforms.core.commands import Command
@@ -41,7 +45,12 @@ _STEPS_AT_A_TIME = 240  # an engine keeps few more for plots
 def run_live_demo(address: str, seed: int, stop: Stop) -> None:
     """Returns when `stop` is requested, or after half a day, when the simulated month is over."""
     plant = parse_plant(train.plant_text(), "lng-train.yaml")
-    layout, board = plant.layout, Board(plant.layout)
+    with TemporaryDirectory() as folder, open_cases(replace(plant, database_file=f"{folder}/demo.sqlite")) as cases:
+        _run(plant, Board(plant.layout, cases), address, seed, stop)
+
+
+def _run(plant: Plant, board: Board, address: str, seed: int, stop: Stop) -> None:
+    layout = plant.layout
     board.take([], None, ["The demo is fitting its model."])
     commands: deque[Command] = deque()  # filled by the server's threads
     controls = Controls(secrets.token_hex(16), commands.append, board.time_on)
@@ -95,7 +104,8 @@ class LocalJob:
         job = JobHealth(self._model.layout.plant, self._period, "embedded", self._model.id, started=now)
         alarms = sorted((alarm for output in outputs for alarm in output.alarms), key=lambda alarm: alarm.time)
         receipts = (receipt for output in outputs for receipt in output.receipts)
-        self._board.take([*alarms, *receipts, *summary.plots], job_state(job, [summary], now), [])
+        self._board.cases.add([*alarms, *(record for record in summary.plots if record.episode)])
+        self._board.take([*receipts, *summary.plots], job_state(job, [summary], now), [])
 
 
 def _readings(layout: Layout, number: int, seed: int) -> Iterator[Floats]:

@@ -18,7 +18,7 @@ function seriesOf(line, sensor) {
   return [...ofEpisodes, ...ofLabels, ...(Object.hasOwn(DATA.readings, line) ? [DATA.readings[line][COLUMNS.get(sensor)]] : [])];
 }
 
-const readingsWith = (note) => (line, sensors) => ({ series: sensors.map((sensor) => seriesOf(line, sensor)), periods: periodsOf(line), notes: [note] });
+const readingsWith = (note) => (line, sensors) => ({ series: sensors.map((sensor) => seriesOf(line, sensor)), periods: periodsOf(line), episodes: EPISODES, notes: [note] });
 
 function episodeTable(episodes, chosen) {
   const lasted = (e) => (e.cleared ?? Infinity) - e.raised;
@@ -29,7 +29,7 @@ function episodeTable(episodes, chosen) {
       { name: "#", class: "plain", key: (e) => e.number, cell: mark },
       { name: "Severity", class: "plain", key: (e) => -SEVERITIES.indexOf(e.severity), cell: (e) => severityBadge(e.severity) },
       { name: "Sensors", class: "first name", key: (e) => e.sensors.join(), cell: (e) => some(e.sensors.map(sensorName), 2) },
-      { name: "Fault", class: "tight plain", key: episodeFault, cell: episodeFault },
+      { name: "Fault", class: "tight plain", key: episodeFault, cell: (e) => [episodeFault(e), likeness(e.resembles)] },
       SEVERAL && { name: "Line", class: "name", key: (e) => e.line, cell: (e) => e.line },
       { name: "Stage", class: "name", key: (e) => e.stages[0], cell: (e) => some(e.stages, 1) },
       { name: "Raised", class: "tight", key: (e) => e.raised, cell: (e) => clock(e.raised) },
@@ -56,7 +56,7 @@ function drawEpisode(episode) {
   if (!episode) return null;
   const detail = DATA.details[episode.id];
   return drawEvidence($("episode"), episode, detail ?? detailFromRow(episode), {
-    name: `Episode ${episode.number}${SEVERAL ? ` on ${episode.line}` : ""}`, now: endOf(episode.line), zoom: !place.label && place.zoom,
+    name: `Episode ${episode.number}${SEVERAL ? ` on ${episode.line}` : ""}`, now: endOf(episode.line), zoom: !place.label && place.zoom, sensorView: {},
     readings: readingsWith(!detail && "The page has no room for this episode's own readings, so its plots may be coarse. They are in episodes.parquet."),
   });
 }
@@ -64,8 +64,9 @@ function drawEpisode(episode) {
 function drawWhere() {
   const [episodes, isNarrowed] = [filtered(EPISODES, DATA.lineNames, { ...place, stage: null }), place.line || place.words];
   drawStages(episodes, (name, own) => {
-    const counts = DATA.isListWhole || isNarrowed ? countsByCategory(own) : Object.entries(DATA.byStage[DATA.stages.indexOf(name)]);
-    return { summary: counts.map(([category, count]) => (category === "process" ? counted(count, "episode") : `${count.toLocaleString("en")} ${category}`)).join(", ") || "no episode" };
+    const count = (category) => (DATA.isListWhole || isNarrowed ? own.filter((e) => e.category === category).length : DATA.byStage[DATA.stages.indexOf(name)][category]);
+    const counts = Object.entries({ process: "episode", trend: "trend", data: "data episode" }).filter(([category]) => count(category));
+    return { summary: counts.map(([category, noun]) => counted(count(category), noun)).join(", ") || "no episode" };
   });
 }
 
@@ -76,8 +77,7 @@ function drawSensors() {
   const range = parsedRange(place.period) ?? (line ? [line.first - 0.5, line.last + 0.5].map((step) => step * DATA.period) : [DATA.end - DAY, DATA.end]);
   patch($("health"), healthTable(rows, { now: endOf, several: SEVERAL, chosen, opens }));
   return drawAnySensor($("sensor"), chosen, range, {
-    lines: DATA.lineNames, presets: [["Whole run", null]],
-    shaded: [...shadedEpisodes(EPISODES, chosen, endOf(chosen.line)), ...DATA.labels.filter((label) => label.line === chosen.line).map(labelShade)],
+    lines: DATA.lineNames, presets: [["Whole run", null]], now: endOf(chosen.line), shaded: DATA.labels.filter((label) => label.line === chosen.line).map(labelShade),
     readings: readingsWith(!Object.hasOwn(DATA.readings, chosen.line) && "The page has no room for this line's whole run. Backtest it alone to see it all."),
   });
 }

@@ -17,7 +17,7 @@ function wordFilter(text, lines) {
 // Those of `episodes` that the address asks for. `lines` are the names of all lines.
 function filtered(episodes, lines, { line, stage, words = "" } = place) {
   const matches = wordFilter(words, lines);
-  const terms = (e) => [e.id, e.line, e.category, e.severity, episodeFault(e), reasonName(e.reason), e.mode, clock(e.raised), ...e.stages, ...e.sensors, ...(e.terms ?? [])];
+  const terms = (e) => [e.id, e.line, e.category, e.severity, episodeFault(e), reasonName(e.reason), e.mode, clock(e.raised), e.resembles, e.name, e.note, e.verdict && VERDICTS[e.verdict], ...e.stages, ...e.sensors, ...(e.terms ?? [])];
   return episodes.filter((e) => (!line || e.line === line) && (!stage || e.stages[0] === stage) && matches(() => terms(e)));
 }
 
@@ -56,5 +56,3 @@ function drawStages(episodes, state) {
     return box;
   });
 }
-
-const countsByCategory = (episodes) => CATEGORIES.map((category) => [category, episodes.filter((e) => e.category === category).length]).filter(([, count]) => count);

@@ -2,10 +2,11 @@
 
 const CONTEXT_STEPS = 60;
 
-function nextStep({ category, fault, stages, variables }) {
+function nextStep({ category, fault, stages, variables }, ended) {
   const [name, stage] = [variables[0]?.name, stages[0]?.name];
   const intended = "If the change was meant and will stay, accept it.";
   if (category === "trend") {
+    if (ended) return `Find out what ended this trend, such as a cleaning or a repair in ${stage}. If nothing was done, keep an eye on ${name}.`;
     const when = variables.some(({ forecast }) => forecast) ? "before the earliest date of the forecast" : "at the next chance";
     return `Compare ${name} with a field reading. If it is right, plan to inspect ${stage} for wear or fouling ${when}. ${intended}`;
   }
@@ -47,13 +48,14 @@ function news(record, before) {
         changed(`${v.name}'s limit is now`, due(old), due(v)),
       ];
     }),
+    before.resembles?.name !== record.resembles?.name && (record.resembles ? `now looks like ${record.resembles.name}` : `no longer looks like ${before.resembles.name}`),
     changed("the severity is now", before.severity, record.severity),
   ].filter(Boolean).join("; ");
   return changes ? (changes.startsWith("the ") || changes.startsWith("no") ? sentence(changes) : changes) : `Same finding: ${record.message}`;
 }
 
 // The reading and what was expected, as of the record, beside the plot's heading.
-function levelsText(record, variable, now) {
+function levelsText(record, variable, now, isPast) {
   if (!variable || !hasSize(record, variable)) return null;
   const { name, actual, expected, shift, rate, forecast } = variable;
   const part = (title, text) => element("span", {}, `${title} `, element("b", {}, text));
@@ -63,7 +65,7 @@ function levelsText(record, variable, now) {
     part("change", sizeText(record, variable)),
     Number.isFinite(rate) && variable.fault === "drift" && part("rate", `${signed(rate, name)} a day`),
     element("span", { class: "note" }, `at ${clock(Date.parse(record.time))}`),
-    forecast && element("b", { class: "forecast" }, sentence(forecastText(forecast, name, now))));
+    forecast && element(isPast ? "span" : "b", { class: "forecast" }, sentence(forecastText(forecast, name, now, isPast))));
 }
 
 // The whole episode, with room for a forecast, and the steps around its onset.
@@ -88,8 +90,8 @@ function toldLevels(records, name, series, [from, to]) {
 function residualPlot(node, series, variable, range) {
   const points = finestPoints(series.filter((own) => own.residuals), range);
   const residuals = { ...joined(unbroken(points, (p) => Number.isFinite(p.residual)), (p) => p.residual), name: "residual", mode: "lines", line: { color: COLOUR.ink, width: 0.8 } };
-  const fitted = [...unpack(variable?.signature ?? "", Float32Array)];
-  const signature = { type: "scatter", name: "fitted signature", mode: "lines+markers", x: fitted.map((_, i) => variable.signatureStart + i * DATA.period), y: fitted, line: { color: COLOUR.process, width: 3 }, marker: { size: 4 } };
+  const fitted = [...unpack(variable?.fitted ?? "", Float32Array)];
+  const signature = { type: "scatter", name: "fitted signature", mode: "lines+markers", x: fitted.map((_, i) => variable.fittedFrom + i * DATA.period), y: fitted, line: { color: COLOUR.process, width: 3 }, marker: { size: 4 } };
   const shapes = [{ type: "rect", xref: "paper", x0: 0, x1: 1, y0: -BAND, y1: BAND, fillcolor: "#5d687424", line: { width: 0 }, layer: "below" }];
   return draw(node, [residuals, signature], { height: 150, margin: { ...MARGIN, t: 4, b: 40 }, shapes, xaxis: timeAxis(range, { nticks: 5 }), yaxis: axis({ fixedrange: true }) });
 }
@@ -103,15 +105,15 @@ function statistics(episode, record, residuals) {
       { name: "Fault", cell: (v) => faultName({ ...record, fault: v.fault }, v.name) }, { name: "Moved from", cell: (v) => clock(Date.parse(v.onset)) },
       { name: "Size", cell: (v) => sizeText(record, v) }, record.variables.some(share) && { name: "Share of the evidence", cell: share },
     ], record.variables),
-    factList([charts && ["Signalled by", charts], episode.peak >= 1 && ["Peak", `${multiple(episode.peak)} the limit`], record.runnerUp && ["Runner-up", record.runnerUp], record.model && ["Model", record.model], ["Id", episode.id]]),
+    factList([charts && ["Signalled by", charts], episode.peak >= 1 && ["Peak", `${multiple(episode.peak)} the limit`], record.runnerUp && ["Runner-up", record.runnerUp], record.resembles && [`Similarity to ${record.resembles.name}`, `${Math.round(100 * record.resembles.similarity)}%`], record.model && ["Model", record.model], ["Id", episode.id]]),
     residuals.length > 0 && note("Residuals in standard deviations, with the fault's fitted signature in orange. They settle once the monitor allows for the fault."),
     residuals.map((name) => element("figure", { "data-id": name }, element("figcaption", {}, sensorName(name)), plotNode(name))));
 }
 
-// `detail` holds the `records`, the place of the `main` one, and how many were `skipped`. `source` holds `now`, the
-// time on the line; `readings(line, sensors, range)`, which gives each one's `series`, the line's `periods` and
-// perhaps `notes`; and perhaps a `zoom`, a `name`, `actions` beside the heading, `sections` of its own below the
-// advice, and the `sensorView` that plots other sensors.
+// `detail` holds the `records`, the place of the `main` one, how many were `skipped`, and perhaps operators' `acts`.
+// `source` holds `now`, the time on the line; `readings(line, sensors, range)`, which gives each one's `series`, the
+// line's `periods` and perhaps `notes`; and perhaps a `zoom`, a `name`, `actions` beside the heading, and the
+// `sensorView` that plots other sensors.
 async function drawEvidence(node, episode, detail, source) {
   const record = detail.records.find(({ time }) => time === place.record) ?? detail.records[detail.main];
   const isMain = record === detail.records[detail.main];
@@ -127,30 +129,34 @@ async function drawEvidence(node, episode, detail, source) {
   const stages = record.stages.map(({ name }) => name);
   const cause = episodeCause({ ...record, sensors: record.variables.map(({ name }) => name) });
   const ended = episode.cleared !== null;
+  const [isPast, known, latest] = [ended || !isMain, record.resembles, detail.records.findLast(({ event }) => event !== "cleared") ?? record];
+  const isDated = ended ? episode.category === "trend" : day(Date.parse(record.time)) !== day(source.now);
   node.hidden = false;
   node.dataset.episode = episode.id;
   node.className = `evidence ${episode.category}`;
   patch(node, element("div", { "data-id": episode.id },
     element("div", { class: "heading" },
-      element("h3", { tabindex: -1 }, severityBadge(episode.severity), " ", source.name && `${source.name}: `, `${record.variables.length ? cause : sentence(cause)} in ${stages.length === DATA.stages.length && stages.length > 1 && record.category === "data" ? "every stage" : stages[0]}`),
+      element("h3", { tabindex: -1 }, severityBadge(episode.severity), " ", source.name && `${source.name}: `, `${record.variables.length ? cause : sentence(cause)} in ${stages.length === DATA.stages.length && stages.length > 1 && record.category === "data" ? "every stage" : stages[0]}`, likeness(known?.name)),
       element("span", { class: "end actions" }, source.actions)),
     !isMain && element("p", { class: "notice" }, `This is the diagnosis as it stood at ${clock(Date.parse(record.time))}. `, link(here({ record: null }), {}, "Show the main one")),
-    element("p", { class: "message" }, !ended && day(Date.parse(record.time)) !== day(source.now) && element("span", { class: "note" }, `As of ${clock(Date.parse(record.time))}: `), record.message),
-    element("p", { class: "advice" }, element("b", {}, "What to do: "), nextStep(record)),
+    element("p", { class: "message" }, isDated && element("span", { class: "note" }, `As of ${clock(Date.parse(record.time))}: `), record.message,
+      isMain && !ended && latest !== record && [" ", link(here({ record: latest.time }), {}, "Show the latest diagnosis")]),
+    element("p", { class: "advice" }, element("b", {}, "What to do: "),
+      known?.advice && [element("b", {}, `${sentence(known.advice).replace(/[^.!?]$/, "$&.")}`), ` If it is not ${known.name} after all: `], nextStep(record, ended)),
     factList([
       ["Onset", clock(record.began)], ["Raised", clock(episode.raised)],
       ended ? ["Cleared", `${clock(episode.cleared)}, after ${span(episode.cleared - episode.raised)}: ${reasonName(episode.reason)}`] : ["Still open", `at ${clock(source.now)}`],
       record.mode && ["Mode", record.mode],
     ]),
-    element("div", {}, source.sections),
+    element("div", {}, actList(detail.acts ?? [])),
     element("div", {}, notes.filter(Boolean).map((text) => note(text))),
-    element("div", { class: "figures" }, record.plotted.map((name) => sensorFigure(name, levelsText(record, variable(name), isMain && !ended ? source.now : Date.parse(record.time))))),
+    element("div", { class: "figures" }, record.plotted.map((name) => sensorFigure(name, levelsText(record, variable(name), isPast ? Date.parse(record.time) : source.now, isPast)))),
     element("div", {}, periodStrips(periods, range)),
     element("div", { class: "heading" },
-      plotKey("reading", series.some((own) => isMerged(own, range)) && "range", "expected", "band", told.flat().length && "told", episode.category, record.variables.some((v) => v.forecast) && "forecast"),
+      plotKey("reading", series.some((own) => isMerged(own, range)) && "range", "expected", "band", told.flat().length && "told", episode.category, !ended && record.variables.some((v) => v.forecast) && "forecast"),
       element("span", { class: "end" },
         source.zoom ? link(here({ zoom: null }), { class: "button" }, "Show the whole episode") : ranges.onset && link(here({ zoom: rangeText(ranges.onset) }), { class: "button" }, "Show the onset"), " ",
-        link(here({ ...source.sensorView, sensor: record.plotted[0], sensorline: episode.line, period: rangeText([range[0], Math.min(range[1], source.now)]) }), { class: "button" }, "Plot other sensors"))),
+        source.sensorView && link(here({ ...source.sensorView, sensor: record.plotted[0], sensorline: episode.line, period: rangeText([range[0], Math.min(range[1], source.now)]) }), { class: "button" }, "Plot other sensors"))),
     detail.records.length > 1 && element("details", { "data-id": "history", class: "history" }, element("summary", {}, "How the diagnosis developed"),
       element("ol", {}, detail.records.map((other, i) => element("li", {},
         other.event === "cleared" ? clock(Date.parse(other.time)) : link(here({ record: other.time }), { "aria-current": other === record && "true" }, clock(Date.parse(other.time))), ` ${news(other, detail.records[i - 1])}`))),
@@ -159,7 +165,7 @@ async function drawEvidence(node, episode, detail, source) {
   const shaded = [[episode.raised, episode.cleared ?? source.now, COLOUR[episode.category]]];
   const drawn = [...node.querySelectorAll(".figures .plot")].map((plot, i) => {
     const own = variable(record.plotted[i]);
-    const marks = { onset: i && own ? Date.parse(own.onset) : record.began, shaded, told: told[i], variable: own, time: Date.parse(record.time) };
+    const marks = { onset: i && own ? Date.parse(own.onset) : record.began, shaded, told: told[i], variable: !ended && own, time: Date.parse(record.time) };
     return drawSensor(plot, record.plotted[i], series[i], range, marks, (zoom) => go(here({ zoom: rangeText(zoom) })));
   });
   const opened = [...node.querySelectorAll(".statistics[open] .plot")];

@@ -41,10 +41,11 @@ function chosenSensor(rows, lines) {
   return { sensor, line: place.sensorline ?? place.line ?? rows.find((row) => row.sensor === sensor)?.line ?? lines[0] };
 }
 
-// `source` is as for `drawEvidence`, with the `lines`, the `shaded` periods, and `presets` of [text, period].
+// `source` is as for `drawEvidence`, with the `lines`, `presets` of [text, period], and perhaps more `shaded` periods.
+// Its `readings` also give the `episodes` to shade.
 async function drawAnySensor(node, { line, sensor }, range, source) {
   const turn = (node.turn = {});
-  const { series: [series], periods, notes = [] } = await source.readings(line, [sensor], range);
+  const { series: [series], periods, episodes, notes = [] } = await source.readings(line, [sensor], range);
   if (node.turn !== turn) return;
   const choose = (change) => go({ sensor, sensorline: source.lines.length > 1 && line, ...change });
   const end = (k, name) => element("label", {}, `${name} `, element("input", {
@@ -55,7 +56,8 @@ async function drawAnySensor(node, { line, sensor }, range, source) {
     },
   }));
   const sensors = Map.groupBy(SENSORS.values(), ({ stage }) => stage);
-  const shaded = source.shaded.filter(([from, to]) => to >= range[0] && from <= range[1]);
+  const named = episodes.filter((e) => e.line === line && e.sensors.includes(sensor)).map((e) => [e.raised, e.cleared ?? source.now, COLOUR[e.category], e.category]);
+  const shaded = [...named, ...(source.shaded ?? [])].filter(([from, to]) => to >= range[0] && from <= range[1]).slice(-200);
   patch(node,
     element("div", { class: "controls" },
       source.lines.length > 1 && element("select", { "aria-label": "Line of the plot", onchange: ({ target }) => choose({ sensorline: target.value }) }, options(source.lines.toSorted(byName).map((name) => [name, name]), line)),
@@ -69,6 +71,3 @@ async function drawAnySensor(node, { line, sensor }, range, source) {
     notes.filter(Boolean).map((text) => note(text)));
   await drawSensor(node.querySelector(".plot"), sensor, series, range, { shaded }, (zoom) => choose({ period: rangeText(zoom) }));
 }
-
-// For a sensor's plot, the episodes that name it.
-const shadedEpisodes = (episodes, { line, sensor }, now) => episodes.filter((e) => e.line === line && e.sensors.includes(sensor)).slice(0, 100).map((e) => [e.raised, e.cleared ?? now, COLOUR[e.category], e.category]);

@@ -10,10 +10,11 @@ const byName = new Intl.Collator("en", { numeric: true }).compare;
 const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const sentence = (text, startsWithName) => (startsWithName ? text : text[0].toUpperCase() + text.slice(1));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
-const some = (names, most) => names.slice(0, most).join(", ") + (names.length > most ? ` +${names.length - most}` : "");
+const some = (names, most) => names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
 const digits = (number, most = 3) => number.toLocaleString("en", { maximumSignificantDigits: most });
 const multiple = (ratio) => (ratio > 1000 ? "over 1,000 ×" : `${digits(ratio, ratio < 1.1 ? 3 : 2)} ×`);
 const reasonName = (reason) => REASONS[reason] ?? reason?.replaceAll("_", " ") ?? "";
+const likeness = (name) => name && [" ", element("span", { class: "likeness" }, `looks like ${name}`)];
 const severityBadge = (level) => element("span", { class: `severity ${level}` }, level);
 
 // Times are shown in the plant's zone, whatever the browser's.
@@ -64,10 +65,11 @@ function faultName({ category, fault }, sensor) {
 const episodeFault = (episode) => faultName(episode, episode.sensors[0]);
 const episodeCause = (episode) => `${episode.sensors.slice(0, 1).map(sensorName)} ${episodeFault(episode)}`.trim();
 
-// `now` is the time from which it is looked at.
-function forecastText({ limit, time, earliest, latest }, name, now) {
+// `now` is the time from which it is looked at. One that `isPast` no longer holds.
+function forecastText({ limit, time, earliest, latest }, name, now, isPast) {
   const [at, reach] = [Date.parse(time), `${digits(limit, 6)} ${unitOf(name)}`.trim()];
   if (at <= now) return `due at ${reach} since ${clock(at)}`;
   const date = (instant) => stamp(Date.parse(instant)).slice(0, at - now > 3 * DAY ? 10 : 16);
+  if (isPast) return `was then expected to reach ${reach} about ${date(time)}`;
   return `reaches ${reach} in ${span(at - now)}, about ${date(time)} (${latest ? `${date(earliest)} to ${date(latest)}` : `${date(earliest)} at the earliest, and perhaps never`})`;
 }

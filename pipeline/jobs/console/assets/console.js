@@ -3,7 +3,7 @@
 const REFRESH_MS = 2000;
 const TITLE = document.title;
 const LOST = "The console's server does not answer, so this page is out of date. It keeps trying.";
-let live = { lines: [], open: [], cleared: [], pauses: [], unwatched: [], receipts: [], stages: [], times: {} }; // as `view.overview` has it
+let live = { lines: [], open: [], pauses: [], unwatched: [], receipts: [], stages: [], times: {} }; // as `view.overview` has it
 let fetches = 0;
 
 const isFleet = () => live.lines.length > 1;
@@ -25,7 +25,7 @@ function drawHeader() {
   $("model").textContent = live.model ? `Model ${live.model} · ` : "";
   patch($("doubts"), live.doubts.map((doubt) => element("p", { class: "warning" }, doubt)));
   patch($("views"), Object.entries(VIEWS).map(([name, { title }]) =>
-    link({ view: name !== "now" && name, ...NO_EPISODE, sort: null }, { "aria-current": name === viewName() && "page" }, title())));
+    link({ view: name !== "now" && name, ...NO_EPISODE, sort: null, until: null }, { "aria-current": name === viewName() && "page" }, title())));
   for (const part of document.querySelectorAll("[data-view]")) part.hidden = !part.dataset.view.split(" ").includes(viewName());
   drawFilter(live.lines);
   if (DATA.controls) drawOutcomes();
@@ -34,7 +34,7 @@ function drawHeader() {
 // A page that has lost its server must not go on looking as if all were well.
 function drawLost(failure) {
   if (!(failure instanceof RequestFailure)) throw failure;
-  live = { ...live, version: null, current: false, headline: "The plant's state is not known", doubts: [LOST] };
+  live = { ...live, version: null, current: false, headline: "The plant's state is not known", doubts: [failure.isRefusal ? `${failure.message}.` : LOST] };
   drawHeader();
   drawWhere();
 }

@@ -7,7 +7,9 @@ const PERIODS = { "1h": 36e5, "8h": 8 * 36e5, "24h": DAY, "7d": 7 * DAY, "30d": 
 let shownByDefault = null;
 
 const opens = (id) => ({ ...NO_FILTER, ...NO_EPISODE, view: null, episode: id });
-const alarmsFirst = (episodes) => episodes.toSorted((a, b) => (a.category === "trend") - (b.category === "trend"));
+const timeOn = (line) => live.times[line] ?? live.now ?? Date.now();
+const inFilter = (scopes) => filteredScopes(scopes, live.lines);
+const episodeList = (id, episodes, chosen) => caseTable(id, episodes, { chosen, now: timeOn, several: isFleet() });
 
 // Where the readings for a plot fall short, and why.
 function plotNotes({ since, live: isLive }, range, wantsLive) {
@@ -29,10 +31,11 @@ async function drawEpisode(id) {
   if ($("episode").turn !== turn) return;
   $("unknown").hidden = Boolean(detail || !place.episode || !live.now);
   if (!detail) return void ($("episode").hidden = true);
-  const { episode, now, acts, records, main } = detail;
+  const { episode, now, commands } = detail;
+  const notes = [!episode.acknowledged && episode.cleared === null && "acknowledge", "note", "verdict"].filter(Boolean);
   await drawEvidence($("episode"), episode, detail, {
     name: isFleet() && episode.line, now, zoom: place.zoom, readings: readingsOf(id, episode.cleared === null), sensorView: { view: "sensors", ...NO_EPISODE },
-    actions: acts.map((action) => actButton(action, episode, records[main].message)),
+    actions: [...notes, ...commands].map((action) => actButton(action, episode, detail)),
   });
 }
 
@@ -57,9 +60,9 @@ function drawWhere() {
 }
 
 function drawBlind() {
-  const [pauses, others] = [filteredScopes(live.pauses), filteredScopes(live.unwatched).filter(({ reason }) => reason !== "not_fitted")];
+  const [pauses, others] = [inFilter(live.pauses), inFilter(live.unwatched).filter(({ reason }) => reason !== "not_fitted")];
   const parts = [
-    pauses.length > 1 ? `${counted(pauses.length, "pause")}.` : pauses.map((pause) => `Paused: ${scopeText(pause)}, until ${at(pause.until)}, by ${pause.by}.`),
+    pauses.length > 1 ? `${counted(pauses.length, "pause")}.` : pauses.map((pause) => `Paused: ${scopeText(pause, isFleet())}, until ${at(pause.until)}, by ${pause.by}.`),
     others.length > 1 ? `${counted(new Set(others.map(({ line }) => line)).size, "line")} not watched.` : others.map(({ detail }) => detail),
   ].flat();
   patch($("blind"), parts.length > 0 && element("p", { class: "notice" }, `${parts.join(" ")} `, link({ view: "paused" }, {}, "Show")));
@@ -72,7 +75,9 @@ function drawNow() {
   shownByDefault = (episodes.find((e) => e.id === shownByDefault && isAsUrgent(e)) ?? episodes[0])?.id;
   drawWhere();
   drawBlind();
-  patch($("open-list"), episodeTable("open", episodes, place.episode ?? shownByDefault));
+  patch($("open-list"), episodeList("open", episodes, place.episode ?? shownByDefault),
+    live.openCount > live.open.length && note(`This page holds the ${live.open.length.toLocaleString("en")} most urgent of ${live.openCount.toLocaleString("en")}. Choose a line for all of its own.`),
+    !episodes.length && filterText() && note(`No open episode ${filterText()}.`));
   return drawEpisode(place.episode ?? shownByDefault);
 }
 
@@ -89,11 +94,18 @@ function drawLoad({ first, width, counts, flood }) {
   });
 }
 
-function drawHistory() {
-  patch($("cleared-list"), episodeTable("cleared", filtered(live.cleared, live.lines), place.episode));
-  patch($("receipt-list"), receiptTable(live.receipts.filter(({ command }) => !place.line || [null, place.line].includes(command.line))));
-  patch($("tiles"), live.tiles.map(({ name, value, detail, alert }) => element("div", { class: alert ? "tile alert" : "tile" }, name, element("b", {}, value), element("small", {}, detail))));
-  return Promise.all([drawEpisode(place.episode), drawLoad(live.load)]);
+async function drawHistory() {
+  const turn = ($("cleared-list").turn = {});
+  const { cleared, earlier, load } = await get("history", { line: place.line, stage: place.stage, until: Date.parse(place.until) || null });
+  if ($("cleared-list").turn !== turn) return;
+  const turnTo = (until) => ({ ...NO_EPISODE, until: until && new Date(until).toISOString() });
+  patch($("cleared-list"), episodeList("cleared", filtered(cleared, live.lines), place.episode) || note(`No cleared episode${filterText() && ` ${filterText()}`}.`));
+  patch($("pages"),
+    element("label", {}, "Up to ", element("input", { type: "date", value: Date.parse(place.until) ? day(Date.parse(place.until)) : "", onchange: ({ target }) => go(turnTo(target.value && fromWallTime(Date.parse(target.value) + DAY) - 1)) })), " ",
+    earlier && link(turnTo(earlier), { class: "button" }, "Earlier"), " ", place.until && link(turnTo(null), { class: "button" }, "Latest"));
+  patch($("receipt-list"), receiptTable(live.receipts.filter(({ command }) => !place.line || [null, place.line].includes(command.line)), [...live.open, ...cleared]));
+  patch($("tiles"), load.tiles.map(({ name, value, detail, alert }) => element("div", { class: alert ? "tile alert" : "tile" }, name, element("b", {}, value), element("small", {}, detail))));
+  await Promise.all([drawEpisode(place.episode), drawLoad(load)]);
 }
 
 async function drawSensors() {
@@ -101,23 +113,22 @@ async function drawSensors() {
   const rows = filteredHealth(healthRows(await get("health", { line: place.line })), live.lines);
   if ($("sensor").turn !== turn) return;
   const chosen = chosenSensor(rows, live.lines);
-  const now = (line) => live.times[line] ?? live.now ?? Date.now();
+  const now = timeOn(chosen.line);
   // The ranking changes under the reader, and the plot must not.
   if (!place.sensor && rows.length) settle({ sensor: chosen.sensor, sensorline: isFleet() && chosen.line });
   const presets = Object.keys(PERIODS).filter((name) => PERIODS[name] > 1.5 * LATEST_STEPS * DATA.period);
-  const range = parsedRange(place.period) ?? [now(chosen.line) - (PERIODS[place.period] || LATEST_STEPS * DATA.period), now(chosen.line)];
-  patch($("health"), healthTable(rows, { now, several: isFleet(), chosen, opens }));
+  const range = parsedRange(place.period) ?? [now - (PERIODS[place.period] || LATEST_STEPS * DATA.period), now];
+  patch($("health"), healthTable(rows, { now: timeOn, several: isFleet(), chosen, opens }));
   $("sensor").hidden = !chosen.line;
   if (!chosen.line) return;
   await drawAnySensor($("sensor"), chosen, range, {
-    lines: live.lines, readings: readingsOf(null, true), presets: [["Latest", null], ...presets.map((name) => [name.replace(/\D/, " $&"), name])],
-    shaded: shadedEpisodes([...live.open, ...live.cleared], chosen, now(chosen.line)),
+    now, lines: live.lines, readings: readingsOf(null, true), presets: [["Latest", null], ...presets.map((name) => [name.replace(/\D/, " $&"), name])],
   });
 }
 
 function drawPaused() {
-  const others = filteredScopes(live.unwatched);
-  patch($("pause-list"), pauseTable(filteredScopes(live.pauses)));
+  const others = inFilter(live.unwatched);
+  patch($("pause-list"), pauseTable(inFilter(live.pauses), isFleet(), DATA.controls && ((pause) => actButton("resume", pause))));
   patch($("unwatched"), others.length > 0 && [element("h2", {}, "Not watched for other reasons"), element("ul", {}, others.map(({ detail }) => element("li", {}, detail)))]);
 }
 
