@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -27,7 +27,7 @@ _MOST_LISTED = 2000
 _MOST_SENSORS = 10
 _DETAIL_BYTES = 6_000_000
 _STALE_MS = 120_000
-_VERDICTS = {"fault": "real fault", "instrument": "instrument", "intended": "intended change"}
+_VERDICTS = {"fault": "real fault", "intended": "intended change", "false_alarm": "false alarm"}
 
 
 class SensorCount(NamedTuple):
@@ -52,7 +52,7 @@ def render(plant: Plant, store: CaseStore, query: CaseQuery, state: JobState | N
     cases = [case if case.cleared else replace(case, diagnosis=store.records(case.id)[-1]) for case in cases]
     listed, details = sorted(cases, key=_urgency, reverse=True)[:_MOST_LISTED], Shortlist(_DETAIL_BYTES)
     for case in listed:
-        details.offer(_urgency(case), case.id, partial(_detail, store, case, layout, plant.timezone))
+        details.offer(_urgency(case), case.id, partial(_detail, store, case, layout))
     lines = [query.line] if query.line else sorted({*(state.lines if state else ()), *(case.line for case in cases)})
     data = {
         "now": now,
@@ -83,8 +83,8 @@ def _urgency(case: Case) -> tuple[bool, bool, int, int]:
     return case.cleared is None, bool(case.acts), SEVERITIES.index(case.severity), case.raised
 
 
-def _detail(store: CaseStore, case: Case, layout: Layout, zone: str) -> bytes:
-    detail: dict[str, Any] = case_detail(case, store.records(case.id), case.diagnosis, layout, zone, case.raised)
+def _detail(store: CaseStore, case: Case, layout: Layout) -> bytes:
+    detail = case_detail(case, store.records(case.id), case.diagnosis, layout, case.raised)
     plotted, clips = {name for record in detail["records"] for name in record["plotted"]}, store.clips(case.id)
     sensors = (sensor for sensor in layout.sensors if sensor.name in plotted)
     series = {sensor.name: clip_series(clips, sensor, layout.period_ms, 0, 1 << 53) for sensor in sensors}
@@ -102,7 +102,7 @@ def _tiles(raised: list[Case], still_open: list[Case]) -> list[Tile]:
     severities, verdicts = Counter(case.severity for case in raised), Counter(case.verdict for case in raised)
     unseen = sum(not case.acknowledged for case in still_open)
     by_severity = (f"{severities[level]:,} {level}" for level in reversed(SEVERITIES) if severities[level])
-    by_verdict = (counted(verdicts[name], noun) for name, noun in _VERDICTS.items() if verdicts[name])  # type: ignore[index]
+    by_verdict = (counted(count, _VERDICTS.get(name, name)) for name, count in verdicts.most_common() if name)
     return [
         Tile("Raised", f"{len(raised):,}", ", ".join(by_severity)),
         Tile("Not acknowledged", f"{unseen:,}", f"of {len(still_open):,} still open", unseen > 0),
@@ -125,9 +125,9 @@ def _sensor_counts(raised: list[Case], end: int) -> list[SensorCount]:
     """The most episodes first."""
     groups: dict[tuple[str, str], list[Case]] = defaultdict(list)
     for case in raised:
-        record = case.diagnosis
-        for first in (*record.variables, *record.stages)[:1]:
-            groups[first.name, getattr(first, "stage", "")].append(case)
+        named = [(each.name, each.stage) for each in case.diagnosis.variables]
+        for first in (named or [(each.name, "") for each in case.diagnosis.stages])[:1]:
+            groups[first].append(case)
     counts = []
     for (name, stage), own in groups.items():
         verdicts = Counter(case.verdict for case in own)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stagewatch.charts.core.layout import Sensor
 from stagewatch.charts.core.wording import counted
-from stagewatch.pipeline.report.gather import Gatherer
+from stagewatch.pipeline.report.contents import ReportContents
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.summary import Summary
 from stagewatch.pipeline.web.pages import Tile
@@ -43,7 +43,9 @@ def verdict(summary: Summary) -> tuple[str, str]:
     if not any(line.watched_steps for line in summary.lines):
         return "No verdict: no step was watched", "failed"
     if budget.within_budget is None:
-        return ("Too long in alarm", "failed") if budget.too_long_in_alarm else ("No verdict without labels", "")
+        if not budget.too_long_in_alarm:
+            return "No verdict without labels", ""
+        return "Long in alarm, with signs of wear" if sentences.is_wearing(summary) else "Too long in alarm", "failed"
     return f"False alarms: {sentences.budget_word(summary)}", "passed" if budget.within_budget else "failed"
 
 
@@ -60,14 +62,14 @@ def headline(summary: Summary) -> tuple[str, str]:
     return f"Found {verdict.found:,} of {judged}, {quiet}", in_alarm
 
 
-def cautions(summary: Summary) -> list[str]:
+def cautions(summary: Summary, zone: str) -> list[str]:
     """What would make a quiet page misleading."""
     found = [
         text.replace("`", "") for text in (sentences.advice(summary), sentences.unwatched_sentence(summary)) if text
     ]
     if rows := sum(summary.unused.rows.values()):
         found.append(f"{counted(rows, 'row')} of the archive went unused; “The data” below says why.")
-    if strays := sentences.stray_labels(summary):
+    if strays := sentences.stray_labels(summary, zone):
         found.append(strays)
     return found
 
@@ -139,9 +141,9 @@ def mode_rows(summary: Summary) -> list[ModeRow]:
     return [ModeRow(name, count / summary.steps, alarms[name] / count) for name, count in (+steps).most_common()]
 
 
-def sensor_rows(gathered: Gatherer, tally: Tally) -> list[SensorRow]:
+def sensor_rows(contents: ReportContents, tally: Tally) -> list[SensorRow]:
     """Those that need a look come first."""
-    sensors = [(sensor, stage.name) for stage in gathered.layout.stages for sensor in stage.sensors]
+    sensors = [(sensor, stage.name) for stage in contents.layout.stages for sensor in stage.sensors]
     rows = [
         SensorRow(
             sensor,
@@ -149,11 +151,11 @@ def sensor_rows(gathered: Gatherer, tally: Tally) -> list[SensorRow]:
             coverage,
             int(tally.bad_by_sensor[sensor.name]),
             None if math.isnan(spread) else spread,
-            gathered.by_sensor[sensor.name, "process"],
-            gathered.by_sensor[sensor.name, "data"],
+            contents.by_sensor[sensor.name, "process"],
+            contents.by_sensor[sensor.name, "data"],
         )
         for (sensor, stage), coverage, spread in zip(
-            sensors, gathered.quality.coverage.tolist(), gathered.quality.spread.tolist(), strict=True
+            sensors, contents.quality.coverage.tolist(), contents.quality.spread.tolist(), strict=True
         )
     ]
     return sorted(rows, key=lambda row: not (row.is_sparse or row.is_misfit or row.bad or row.stuck))

@@ -9,7 +9,7 @@ from msgspec import Raw
 from stagewatch.charts.core.times import parse_instant, wall_time
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.pipeline.report import overview, payload
-from stagewatch.pipeline.report.gather import DAY_MS, READING_CELLS, SENSOR_LIMIT, TIMELINE_CELLS, Gatherer
+from stagewatch.pipeline.report.contents import DAY_MS, READING_CELLS, SENSOR_LIMIT, TIMELINE_CELLS, ReportContents
 from stagewatch.pipeline.results import sentences
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS
 from stagewatch.pipeline.results.summary import Summary
@@ -30,16 +30,16 @@ _MOST_BARS = 200
 _MOST_CHANGES = 200
 
 
-def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
+def render(contents: ReportContents, summary: Summary, tally: Tally) -> str:
     page = Page(__package__, "report.html", _SCRIPTS, ["report.css"])
-    layout, data = gathered.layout, _data(gathered, summary)
+    layout, data = contents.layout, _data(contents, summary)
     values = {
         "summary": summary,
         "verdict": overview.verdict(summary),
         "headline": overview.headline(summary),
-        "most_severe": gathered.most_severe,
-        "wearing": sentences.wearing_sentence(summary, gathered.zone),
-        "cautions": overview.cautions(summary),
+        "most_severe": contents.most_severe,
+        "wearing": sentences.wearing_sentence(summary, contents.zone),
+        "cautions": overview.cautions(summary, contents.zone),
         "figures": overview.tiles(summary),
         "flow": flow.lay_out(layout),
         "lines_drawn": len(data["lines"]),
@@ -50,82 +50,82 @@ def render(gathered: Gatherer, summary: Summary, tally: Tally) -> str:
         "modes": overview.mode_rows(summary),
         "settling": SETTLING_STEPS,
         "load": data["load"] and data["load"]["each"],
-        "sensors": overview.sensor_rows(gathered, tally)[:_MOST_SENSORS],
-        "fits": _fits(gathered.model),
-        "fit_count": len(gathered.model.lines),
+        "sensors": overview.sensor_rows(contents, tally)[:_MOST_SENSORS],
+        "fits": _fits(contents.model),
+        "fit_count": len(contents.model.lines),
         "units": {sensor.name: sensor.unit for sensor in layout.sensors},
     }
-    text = page.render(layout, data, gathered.zone, **values)
+    text = page.render(layout, data, contents.zone, **values)
     if (excess := len(text.encode()) - _MOST_BYTES) <= 0:
         return text
     # Very long names or very many stages have taken room, so the least important plots go.
     for plots in data["labelSeries"], data["readings"], data["details"]:
         while excess > 0 and len(plots) > 1:
             excess -= len(plots.popitem()[1])
-    return page.render(layout, data, gathered.zone, **values)
+    return page.render(layout, data, contents.zone, **values)
 
 
-def _data(gathered: Gatherer, summary: Summary) -> dict[str, Any]:
-    layout, rows = gathered.layout, gathered.rows.ranked()
+def _data(contents: ReportContents, summary: Summary) -> dict[str, Any]:
+    layout, rows = contents.layout, contents.rows.ranked()
     by_episodes = sorted(
         summary.lines, key=lambda each: (-each.process_episodes - each.trend_episodes, -each.data_episodes)
     )
     lines = [each.line for each in by_episodes[:_MOST_LINES]]
-    levels = {line: history.levels for line, history in sorted(gathered.histories.items())}
+    levels = {line: history.levels for line, history in sorted(contents.histories.items())}
     return {
-        "charts": gathered.charts,
-        "rowSensors": [sensor.name for sensor in layout.sensors] if gathered.by_sensor_too else [],
+        "charts": contents.charts,
+        "rowSensors": [sensor.name for sensor in layout.sensors] if contents.by_sensor_too else [],
         "sensorLimit": SENSOR_LIMIT,
         "lineNames": [each.line for each in summary.lines],
         "end": parse_instant(summary.end),
-        "lines": list(_lines(gathered, lines)),
-        "readings": dict(_readings(gathered, lines)),
-        "health": ranked_sensors(layout, levels, gathered.still_open, _MOST_RANKED),
+        "lines": list(_lines(contents, lines)),
+        "readings": dict(_readings(contents, lines)),
+        "health": ranked_sensors(layout, levels, contents.still_open, _MOST_RANKED),
         "judged": summary.labels is not None,
-        "labels": _labels(gathered, summary),
-        "labelSeries": {name: Raw(entry) for name, entry in gathered.labels.series.ranked().items()},
-        "mostSevere": gathered.most_severe and gathered.most_severe.diagnosis.id,
+        "labels": _labels(contents, summary),
+        "labelSeries": {name: Raw(entry) for name, entry in contents.labels.series.ranked().items()},
+        "mostSevere": contents.most_severe and contents.most_severe.diagnosis.id,
         "episodes": list(map(Raw, rows.values())),
-        "isListWhole": len(rows) == gathered.by_day.total(),
-        "byStage": [gathered.by_stage[stage.name] for stage in layout.stages],
-        "details": {name: Raw(detail) for name, detail in gathered.details.ranked().items() if name in rows},
-        "load": _load(gathered, summary),
+        "isListWhole": len(rows) == contents.by_day.total(),
+        "byStage": [contents.by_stage[stage.name] for stage in layout.stages],
+        "details": {name: Raw(detail) for name, detail in contents.details.ranked().items() if name in rows},
+        "load": _load(contents, summary),
     }
 
 
-def _lines(gathered: Gatherer, lines: list[str]) -> Iterator[dict[str, Any]]:
+def _lines(contents: ReportContents, lines: list[str]) -> Iterator[dict[str, Any]]:
     """The scores and periods of as many as the page has room for."""
     cells = 0
     for line in lines:
-        timeline, history = gathered.timelines[line], gathered.histories[line]
-        timeline.thin(gathered.score_buckets)
+        timeline, history = contents.timelines[line], contents.histories[line]
+        timeline.thin(contents.score_buckets)
         if cells and cells + timeline.peaks.size > TIMELINE_CELLS:
             break
         cells += timeline.peaks.size
         for periods in history.modes, history.unwatched:
-            periods.thin(gathered.periods)
+            periods.thin(contents.periods)
         ends = {"first": history.readings.first, "last": history.readings.last}
         yield {
             "name": line,
             "periods": history.periods(),
             **ends,
-            **payload.timeline_entry(timeline, gathered.layout.period_ms),
+            **payload.timeline_entry(timeline, contents.layout.period_ms),
         }
 
 
-def _readings(gathered: Gatherer, lines: list[str]) -> Iterator[tuple[str, Raw]]:
+def _readings(contents: ReportContents, lines: list[str]) -> Iterator[tuple[str, Raw]]:
     """Each sensor's series over the whole run, for as many lines as the page has room for."""
-    cells, sensors = 0, gathered.layout.sensors
+    cells, sensors = 0, contents.layout.sensors
     for line in lines:
-        buckets = gathered.histories[line].readings
-        buckets.thin(gathered.reading_buckets)
+        buckets = contents.histories[line].readings
+        buckets.thin(contents.reading_buckets)
         if cells and cells + len(buckets.keys) * len(sensors) > READING_CELLS:
             break
         cells += len(buckets.keys) * len(sensors)
         yield line, Raw(script_json([bucket_series(sensor, buckets, k) for k, sensor in enumerate(sensors)]))
 
 
-def _labels(gathered: Gatherer, summary: Summary) -> list[dict[str, Any]]:
+def _labels(contents: ReportContents, summary: Summary) -> list[dict[str, Any]]:
     faults = summary.labels.faults if summary.labels else []
     kept = set(map(id, sentences.failures_first(faults)[:_MOST_LABELS]))
     return [
@@ -143,21 +143,21 @@ def _labels(gathered: Gatherer, summary: Summary) -> list[dict[str, Any]]:
             "flagged": fault.signal_share is not None and (fault.signal_share, sentences.percent(fault.signal_share)),
             "named": fault.named_stage,
             "episode": fault.episode,
-            "furthest": gathered.labels.furthest.get(number, []),
+            "furthest": contents.labels.furthest.get(number, []),
         }
         for number, fault in enumerate(faults)
         if id(fault) in kept
     ]
 
 
-def _load(gathered: Gatherer, summary: Summary) -> dict[str, Any] | None:
+def _load(contents: ReportContents, summary: Summary) -> dict[str, Any] | None:
     """Episodes by day, or by several days in a long run. A run of under three days needs no plot."""
-    first, last = (wall_time(parse_instant(each), gathered.zone) // DAY_MS for each in (summary.start, summary.end))
-    if last - first < 2 or not gathered.by_day:
+    first, last = (wall_time(parse_instant(each), contents.zone) // DAY_MS for each in (summary.start, summary.end))
+    if last - first < 2 or not contents.by_day:
         return None
     width = 1 + (last - first) // _MOST_BARS
     bars: Counter[tuple[int, str]] = Counter()
-    for (day, category), count in gathered.by_day.items():
+    for (day, category), count in contents.by_day.items():
         bars[(day - (day - first) % width) * DAY_MS, category] += count
     return {
         "each": "each day" if width == 1 else f"in each {width} days",

@@ -33,7 +33,7 @@ def timeline_entry(timeline: ScoreTimeline, period_ms: int) -> dict[str, Any]:
     }
 
 
-def row(clip: Clip, layout: Layout, zone: str) -> bytes:
+def row(clip: Clip, layout: Layout) -> bytes:
     alarm, raised = clip.diagnosis, clip.first_step * layout.period_ms
     cleared = None if clip.cleared_step is None else clip.cleared_step * layout.period_ms
     own = {
@@ -58,12 +58,9 @@ def _joined(clip: Clip) -> list[tuple[str, str, str]]:
     return found
 
 
-def detail(clip: Clip, layout: Layout, zone: str) -> bytes:
+def detail(clip: Clip, layout: Layout) -> bytes:
     alarms = [record.alarm for record in clip.records]
-    records, main = (
-        episode_records(alarms, layout, zone, clip.first_step * layout.period_ms),
-        alarms.index(clip.diagnosis),
-    )
+    records, main = episode_records(alarms, layout, clip.first_step * layout.period_ms), alarms.index(clip.diagnosis)
     for entry, record in zip(records, clip.records, strict=True):
         if record.explanation:
             _explain(entry, record.explanation, clip.first_step, layout.period_ms)

@@ -1,4 +1,4 @@
-"""Keeps the report at arm's length: a failure in it costs no alarm and no score."""
+"""Writes the report so that a failure in it costs no alarm and no score."""
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,22 +20,22 @@ class Reporter:
         self.failure: Exception | None = None
         self._page, self._clips = folder / "report.html", folder / "episodes.parquet"
         with self._guarded():
-            from stagewatch.pipeline.report.gather import Gatherer
+            from stagewatch.pipeline.report.contents import ReportContents
 
-            self._gatherer = Gatherer(model, self._clips, labels, zone)
+            self._contents = ReportContents(model, self._clips, labels, zone)
 
     def add(self, line: str, result: Result, labelled: Collection[str]) -> None:
         if not self.failure:
             with self._guarded():
-                self._gatherer.add(line, result, labelled)
+                self._contents.add(line, result, labelled)
 
     def write(self, summary: Summary, tally: Tally) -> None:
         if not self.failure:
             with self._guarded():
                 from stagewatch.pipeline.report.page import render
 
-                self._gatherer.finish()
-                self._page.write_bytes(render(self._gatherer, summary, tally).encode())
+                self._contents.finish()
+                self._page.write_bytes(render(self._contents, summary, tally).encode())
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

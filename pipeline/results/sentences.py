@@ -6,7 +6,6 @@ from stagewatch.charts.core.layout import DEFAULT_LINE
 from stagewatch.charts.core.times import Duration, local_clock, roughly
 from stagewatch.charts.core.wording import counted, listed
 from stagewatch.charts.monitor.results import UNWATCHED
-from stagewatch.pipeline.common.terminal import clock
 from stagewatch.pipeline.results.summary import LabelResult, Summary, Verdict
 
 _UNWATCHED = "the plant was stopped, settling after a start or a change of mode, or in an unknown mode"
@@ -44,7 +43,7 @@ def episodes_sentence(summary: Summary) -> str:
     return f"{' and '.join(told.rsplit(', ', 1)) or 'No alarms'} {length}."
 
 
-def stray_labels(summary: Summary) -> str:
+def stray_labels(summary: Summary, zone: str = "UTC") -> str:
     """Which labels could not be judged, if any."""
     strays = [fault for fault in summary.labels.faults if fault.outcome == "no_data"] if summary.labels else []
     if not strays:
@@ -54,7 +53,7 @@ def stray_labels(summary: Summary) -> str:
     if unknown := sorted({fault.line for fault in strays} - set(lines)):
         named = listed([repr(line) if line != DEFAULT_LINE else "no line" for line in unknown])
         return f"{outside}, whose lines are {listed(lines)}; the labels name {named}."
-    return f"{outside}, which runs from {clock(summary.start)} to {clock(summary.end)} UTC."
+    return f"{outside}, which runs from {local_clock(summary.start, zone)} to {local_clock(summary.end, zone)} {zone}."
 
 
 def faults_sentence(verdict: Verdict) -> str:
@@ -132,6 +131,12 @@ def time_in_alarm(summary: Summary) -> str:
     return f"in alarm {percent(budget.alarm_share)} of {healthy_time(summary)}, the longest episode for {longest}"
 
 
+def is_wearing(summary: Summary) -> bool:
+    """A trend is still moving at the end, or accepted changes have added up to one. Accepting sooner would hide it."""
+    is_moving = any(each.variable.fault == "drift" for each in summary.wearing)
+    return is_moving or bool(summary.trend_episodes and summary.accepted)
+
+
 def advice(summary: Summary) -> str:
     """What to do about a run that was too long or too often in alarm. Empty for any other."""
     budget = summary.budget
@@ -146,10 +151,10 @@ def advice(summary: Summary) -> str:
         excess = f"at most {percent(budget.allowed_alarm_share or 0)} of the time is allowed"
     else:
         excess = f"an episode is allowed {span(budget.allowed_episode_seconds or 0)}"
-    if wearing := [each.variable.name for each in summary.wearing if each.variable.fault == "drift"]:
+    if is_wearing(summary):
         return (
-            f"Too long in alarm: {excess}. The plant is still moving away from its fitted level, in "
-            f"{listed(list(dict.fromkeys(wearing)))}, so look for wear before you change a setting."
+            f"Too long in alarm: {excess}. The plant has moved away from its fitted level, so look at the trend "
+            "episodes for wear before you change a setting."
         )
     remedy = "shorten `accept_after`" if summary.accepted else "set `accept_after` if it has moved for good"
     return (
@@ -165,18 +170,18 @@ def accepted_sentence(summary: Summary) -> str:
 
 def wearing_sentence(summary: Summary, zone: str = "UTC") -> str:
     """The sensors that end the run away from their fitted levels, those that will reach a limit soonest first."""
-    several, parts = len(summary.lines) > 1, []
-    for each in sorted(
-        summary.wearing, key=lambda each: each.variable.forecast.time if each.variable.forecast else "~"
-    ):
-        variable, place = each.variable, f" on {each.line}" * several
-        reaches = (
-            f", at its limit by about {local_clock(variable.forecast.time, zone)[:16]} {zone}"
-            if variable.forecast
-            else ""
-        )
-        parts.append(f"{variable.name}{place} ({signed(variable.shift, variable.unit)}{reaches})")
-    return f"Away from the fitted level at the end: {listed(parts)}." if parts else ""
+    moved, several = {line.line: line.moved for line in summary.lines}, len(summary.lines) > 1
+    lines = Counter(each.variable.name for each in summary.wearing if not each.variable.forecast)
+    parts: dict[str, None] = {}
+    for each in sorted(summary.wearing, key=lambda each: getattr(each.variable.forecast, "time", "~")):
+        name, forecast = each.variable.name, each.variable.forecast
+        if not forecast and lines[name] > 1:
+            parts[f"{name} on {lines[name]:,} lines"] = None
+            continue
+        size = signed(max(each.variable.shift, moved[each.line].get(name, 0), key=abs), each.variable.unit)
+        reaches = f", at its limit by about {local_clock(forecast.time, zone)[:16]}" if forecast else ""
+        parts[f"{name}{f' on {each.line}' * several} ({size}{reaches})"] = None
+    return f"Away from the fitted level at the end: {listed(list(parts))}." if parts else ""
 
 
 def accepted_faults(summary: Summary) -> str:

@@ -14,7 +14,7 @@ from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results.episodes import EpisodeTracker, TrackedEpisode
 from stagewatch.pipeline.results.screen import SHOWN_EPISODES
 from stagewatch.pipeline.results.summary import AcceptedChange, LineSummary, ModeSteps, Summary, Unused, Wear
-from stagewatch.pipeline.results.verdict import BudgetJudge
+from stagewatch.pipeline.results.verdict import BudgetCheck
 from stagewatch.transforms.archives.tally import Tally
 
 _DAY_MS = 86_400_000
@@ -39,7 +39,7 @@ class Summariser:
     def __init__(self, model: PlantModel, labels: Sequence[Label] | None) -> None:
         self._model, self._period = model, model.layout.period_ms
         self.episodes = EpisodeTracker(self._period, keep=SHOWN_EPISODES)
-        self._judge = BudgetJudge(labels, self._period, model.settings)
+        self._budget = BudgetCheck(labels, self._period, model.settings)
         self._lines: dict[str, _LineCounts] = {}
         self._accepted: list[AcceptedChange] = []
 
@@ -50,7 +50,7 @@ class Summariser:
         labelled = set()
         for alarm in result.alarms:
             episode = self.episodes.add(alarm)
-            self._judge.add_record(episode)
+            self._budget.add_record(episode)
             if episode.labelled:
                 labelled.add(alarm.id)
             if alarm.reason == "accepted" and len(self._accepted) < _MOST_ACCEPTED:
@@ -79,8 +79,8 @@ class Summariser:
             episodes_by_stage=self.episodes.by_stage,
             episodes_by_severity=self.episodes.by_severity,
             episodes_by_reason=dict(self.episodes.by_reason.most_common()),
-            budget=self._judge.budget(),
-            labels=self._judge.verdict(),
+            budget=self._budget.budget(),
+            labels=self._budget.verdict(),
             accepted=sorted(self._accepted, key=lambda change: change.line),
             wearing=[Wear(each.id, each.line, each.variables[0]) for each in latest if each.category == "trend"],
             unused=Unused(_whole(tally.rows), _whole(tally.values), tally.lines()),
@@ -89,7 +89,7 @@ class Summariser:
 
     def _add_steps(self, line: str, result: Result) -> None:
         watched = ~np.isnan(np.fmax.reduce(result.statistics, axis=1))
-        self._judge.add_steps(line, result, watched)
+        self._budget.add_steps(line, result, watched)
         counts = self._lines.get(line) or self._lines.setdefault(line, _LineCounts(int(result.steps[0])))
         counts.last = int(result.steps[-1])
         counts.steps += len(watched)

@@ -41,7 +41,7 @@ class _HealthyClock:
         return self.earlier + int(np.searchsorted(self.latest, step))
 
 
-class BudgetJudge:
+class BudgetCheck:
     def __init__(self, labels: Sequence[Label] | None, period_ms: int, settings: FitSettings) -> None:
         self._labelled = labels is not None
         self._period, self._settings = period_ms, settings

@@ -32,12 +32,12 @@ def case_fields(case: Case | None) -> dict[str, Any]:
 
 
 def case_detail(
-    case: Case | None, records: Sequence[Alarm], main: Alarm, layout: Layout, zone: str, raised_ms: int
+    case: Case | None, records: Sequence[Alarm], main: Alarm, layout: Layout, raised_ms: int
 ) -> dict[str, Any]:
     """Of very many records, the first, the `main` one and the latest."""
     kept = [each for k, each in enumerate(records) if k == 0 or each == main or k >= len(records) - _MOST_RECORDS]
     return {
-        "records": episode_records(kept, layout, zone, raised_ms),
+        "records": episode_records(kept, layout, raised_ms),
         "main": kept.index(main),
         "skipped": len(records) - len(kept),
         "acts": case.acts if case else [],

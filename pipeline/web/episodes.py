@@ -37,7 +37,7 @@ def episode_row(
     }
 
 
-def episode_records(records: Sequence[Alarm], layout: Layout, zone: str, raised_ms: int) -> list[dict[str, Any]]:
+def episode_records(records: Sequence[Alarm], layout: Layout, raised_ms: int) -> list[dict[str, Any]]:
     """The records as they were published, with the sensors to plot, and when the episode `began` by each.
 
     A later diagnosis may put the main change after the alarm. The episode still began before it.

@@ -12,7 +12,7 @@ from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.models.simulation import Fault
 from stagewatch.charts.monitor.line import LineMonitor
 from stagewatch.pipeline.jobs.backtest.job import OUTPUTS, run_backtest
-from stagewatch.pipeline.report import gather, page
+from stagewatch.pipeline.report import contents, page
 from stagewatch.pipeline.results import scores as scores_module
 from stagewatch.pipeline.results.summary import Summary
 from support import ROOT, stagewatch
@@ -167,7 +167,9 @@ def test_a_run_without_the_report_removes_the_old_one(site):
     assert names(out) == {"alarms.jsonl", "rejects.jsonl", "scores.parquet", "summary.json"}
 
 
-@pytest.mark.parametrize(("owner", "name"), [(gather.Gatherer, "__init__"), (gather.Gatherer, "add"), (page, "render")])
+@pytest.mark.parametrize(
+    ("owner", "name"), [(contents.ReportContents, "__init__"), (contents.ReportContents, "add"), (page, "render")]
+)
 def test_a_failed_report_leaves_the_alarms_and_scores(site, out, monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, lambda *_: 1 / 0)
     with pytest.raises(RuntimeError, match="the report failed"):
@@ -222,6 +224,17 @@ def test_a_labelled_fault_that_became_the_new_normal_is_pointed_out(site, tmp_pa
     assert [change["labelled"] for change in found["accepted"]] == [True]
     assert found["lines"][0]["moved"]["A1"] == pytest.approx(20, abs=1)
     assert "1 episode of a labelled fault ended by being accepted" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("shape", ["ramp", "stairs", "repaired"])
+def test_a_plant_that_wears_is_not_advised_to_accept_sooner(site, tmp_path, capsys, shape):
+    settings = msgspec.structs.replace(site.model.settings, accept_after_ms=900_000)
+    steps, part = site.steps(count=6000), np.linspace(0, 1, 6000)
+    steps.values[:, 0] += 40 * {"ramp": part, "stairs": np.floor(5 * part) / 5, "repaired": part * (part < 0.7)}[shape]
+    model = PlantModel(site.model.layout, settings, site.model.lines)
+    run_backtest(site.plant, [site.archive(f"{shape}.parquet", steps)], model, str(tmp_path), report=False)
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Too long in alarm" in printed and "for wear before" in printed and "accept_after" not in printed
 
 
 def test_the_scores_and_the_summary_carry_modes_and_acceptances(site, tmp_path):

@@ -27,7 +27,7 @@ ACCEPT = {"action": "accept", "episode": "1", "by": "shift B"}
 PAUSE = {"action": "pause", "by": "x", "duration": "2h", "line": None, "sensor": None}
 
 
-def board_of(*held, told=(), minutes=0, quiet=0, doubts=(), started=-9999, **fields):
+def board_of(*held, told=(), minutes=0, quiet=0, warnings=(), started=-9999, **fields):
     """The job holds `held` open, `minutes` after noon. Its two lines have closed no step for `quiet` minutes."""
     last = NOON + (minutes - quiet) * 60_000
     beat = Heartbeat(plant="mill", time=at(minutes), started=at(started), runner="embedded", model="abc123")
@@ -35,7 +35,7 @@ def board_of(*held, told=(), minutes=0, quiet=0, doubts=(), started=-9999, **fie
     state = JobState(heartbeat=beat, episodes=episodes, lines=dict.fromkeys("ab", LineState(last, last)), **fields)
     board = new_board(LAYOUT)
     board.cases.add(map(read_alarm, told))
-    board.take([], state, doubts)
+    board.take([], state, warnings)
     return board
 
 
@@ -91,20 +91,20 @@ def test_the_rate_of_a_young_job_is_over_the_time_that_it_has_run():
 def test_no_episode_is_good_news_only_from_a_job_that_is_watching():
     assert view.overview(board_of())["headline"] == "No open episode"
     assert view.overview(board_of(pauses=[Pause(None, None, at(60))]))["headline"] == "Nothing is being watched"
-    for board in new_board(LAYOUT), board_of(doubts=["The job was stopped."]), board_of(quiet=5):
+    for board in new_board(LAYOUT), board_of(warnings=["The job was stopped."]), board_of(quiet=5):
         shown = view.overview(board)
         assert (shown["headline"], shown["current"]) == ("The plant's state is not known", False)
 
 
 @pytest.mark.parametrize("raw", ["KafkaConnectionError: 111", "[Error 29] TopicAuthorizationFailedError"])
 def test_a_librarys_error_in_a_jobs_problem_is_left_to_its_log(raw):
-    shown = view.overview(board_of(doubts=[f"The job reports: cannot publish to mill.alarms: {raw}."]))
-    assert shown["doubts"] == ["The job reports: cannot publish to mill.alarms. Its log says why."]
+    shown = view.overview(board_of(warnings=[f"The job reports: cannot publish to mill.alarms: {raw}."]))
+    assert shown["warnings"] == ["The job reports: cannot publish to mill.alarms. Its log says why."]
 
 
 def test_when_all_feeds_stop_the_page_says_so_and_time_goes_on():
     shown = view.overview(board_of(alarm("1"), minutes=25, quiet=25))
-    assert shown["doubts"] == ["No new readings have been judged for 25 min, on any line. Check the feeds."]
+    assert shown["warnings"] == ["No new readings have been judged for 25 min, on any line. Check the feeds."]
     assert shown["now"] - shown["open"][0]["raised"] == 25 * 60_000
 
 
@@ -171,7 +171,7 @@ def test_what_is_open_is_shown_when_the_database_fails():
     board.cases._database.close()
     board.is_keeping = False
     shown = view.overview(board)
-    assert (shown["headline"], shown["current"], len(shown["doubts"])) == ("1 open episode", True, 1)
+    assert (shown["headline"], shown["current"], len(shown["warnings"])) == ("1 open episode", True, 1)
     assert view.detail(board, "1")["commands"] == ["accept", "pause"]
     assert view.plot(board, "a", ["flow"], "1", 0, 2**50)["series"] == [[]]
 

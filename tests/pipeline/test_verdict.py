@@ -9,7 +9,7 @@ from stagewatch.charts.core.layout import FitSettings
 from stagewatch.charts.core.times import format_instant
 from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results.episodes import EpisodeTracker
-from stagewatch.pipeline.results.verdict import BudgetJudge
+from stagewatch.pipeline.results.verdict import BudgetCheck
 
 
 def label(start, end, *stages, line="a", description=""):
@@ -39,7 +39,7 @@ def record(name, event, time, *blamed, line="a", category="process"):
 def judged(labels, records, in_alarm=range(0), unwatched=range(0), block=1000):
     """A thousand one-second steps of line `a`, under a budget of one false alarm every 500 s."""
     settings = FitSettings(false_alarm_every_ms=500_000)
-    judge, episodes = BudgetJudge(labels, 1000, settings), EpisodeTracker(1000, keep=0)
+    judge, episodes = BudgetCheck(labels, 1000, settings), EpisodeTracker(1000, keep=0)
     for steps in np.arange(1000).reshape(-1, block):
         times = {format_instant(step * 1000) for step in steps}
         alarms, flags = [alarm for alarm in records if alarm.time in times], np.isin(steps, in_alarm)
@@ -178,7 +178,7 @@ def test_the_time_that_real_faults_take_to_clear_is_counted_but_allowed():
 @pytest.mark.parametrize(("hours", "accept_hours", "too_long"), [(24, 0, False), (25, 0, True), (25, 30, False)])
 def test_an_episode_may_stand_for_a_day_or_until_it_is_due_to_be_accepted(hours, accept_hours, too_long):
     """The run lasts 30 days, so that a day is under 5% of it."""
-    judge = BudgetJudge([], 1000, FitSettings(accept_after_ms=accept_hours * 3_600_000))
+    judge = BudgetCheck([], 1000, FitSettings(accept_after_ms=accept_hours * 3_600_000))
     steps, episodes = np.arange(30 * 86_400), EpisodeTracker(1000, keep=0)
     flags = steps < hours * 3600
     judge.add_steps("a", SimpleNamespace(unwatched=None, steps=steps, signal=flags, alarm=flags), steps >= 0)

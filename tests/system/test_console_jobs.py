@@ -42,9 +42,9 @@ def test_an_operators_day_behind_a_proxy_with_a_login(broker, browser, tmp_path)
             run(600, 800)
             expect(page.locator("h1")).to_have_text("Nothing is being watched")
             job.stop()
-            expect(page.locator("#doubts")).to_contain_text("The job was stopped")
+            expect(page.locator("#warnings")).to_contain_text("The job was stopped")
             console.stop()
-            expect(page.locator("#doubts")).to_contain_text("The console's server does not answer")
+            expect(page.locator("#warnings")).to_contain_text("The console's server does not answer")
 
             broker.forget_topics()
             with broker.admin() as admin:
@@ -66,12 +66,12 @@ def test_the_page_says_in_plain_words_that_the_feeds_and_then_the_broker_have_go
         site.send(VALUES, range(200))
         job = site.start()
         with console_of(site) as (_, url), opened(browser, url, at=f"token={TOKEN}", expected="503") as page:
-            expect(page.locator("#doubts")).to_contain_text("Check the feeds")
+            expect(page.locator("#warnings")).to_contain_text("Check the feeds")
             lasted = page.locator("#open tr:has-text('silent') [data-name='Open for']").first
             expect(lasted).not_to_have_text(lasted.text_content())
             job.kill()
             broker.stop()
-            expect(page.locator("#doubts")).to_contain_text("The console cannot reach Kafka")
+            expect(page.locator("#warnings")).to_contain_text("The console cannot reach Kafka")
             act(page, "#pause", sensor="flow", duration="1h")
             expect(page.locator("#ask-error")).to_contain_text("Kafka has not confirmed it")
             assert "Error" not in page.inner_text("body")

@@ -69,7 +69,7 @@ def test_wear_is_ranked_first_and_shown_with_its_limit_even_once_its_readings_ar
         expect(page.locator("#episode .forecast").first).to_contain_text("Reaches 125 K in")
         assert list(plotted(page, "#episode .plot", "forecast").values()) == [trend.variables[0].actual, 125]
         told = plotted(page, "#episode .plot", "told actual")
-        records = plant.board.cases.records(trend.id)
+        records = plant.board.cases.records(trend.id)[1:]  # the readings around the first are kept with the episode
         assert told == {parse_instant(record.time) // 1000: record.variables[0].actual for record in records}
         assert len(told) > 2
 
@@ -138,7 +138,7 @@ def test_an_episode_is_acknowledged_written_on_and_given_a_verdict(browser):
         page.click("nav :text('History')")
         page.click("#cleared :text('flow sensor bias')")
         done(page, act(page, "#episode :text('Verdict…')", verdict="false alarm"))  # the name does not go with it
-        expect(page.locator("#cleared [data-name=Status] span")).to_have_text("false alarm")
+        expect(page.locator("#cleared .selected [data-name=Status] span")).to_have_text("false alarm")
         assert page.locator("img, sup, a[href*='other']").count() == 0
         page.fill("#pages input", "2020-01-01")
         expect(page.locator("#cleared-list")).to_have_text("No cleared episode.")
@@ -248,7 +248,7 @@ def test_a_page_that_loses_its_server_says_so(browser):
         with opened(browser, url, expected="net::ERR_") as page:
             assert page.locator("#pause, dialog").count() == 0
             server.close()
-            expect(page.locator("#doubts")).to_contain_text("out of date")
+            expect(page.locator("#warnings")).to_contain_text("out of date")
             expect(page.locator(".stage small")).to_have_text(["not known"] * 2)
 
 

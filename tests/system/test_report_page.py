@@ -11,7 +11,7 @@ from stagewatch.charts.core.alarms import Forecast
 from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.models.simulation import Fault
 from stagewatch.charts.monitor.line import LineMonitor
-from stagewatch.pipeline.report import gather
+from stagewatch.pipeline.report import contents
 from stagewatch.pipeline.report import page as page_module
 from stagewatch.pipeline.results.sentences import percent
 from support.backtests import (
@@ -333,15 +333,15 @@ def test_a_severity_or_a_word_is_not_found_inside_a_name(page):
 
 
 def test_what_the_report_holds_does_not_grow_with_the_archive(site, tmp_path, monkeypatch):
-    monkeypatch.setattr(gather, "_ROW_BYTES", 5000)
-    monkeypatch.setattr(gather, "_DETAIL_BYTES", 50_000)
+    monkeypatch.setattr(contents, "_ROW_BYTES", 5000)
+    monkeypatch.setattr(contents, "_DETAIL_BYTES", 50_000)
     endless = Fault("stuck", "C2", 100, 200_000)
     _, steps, values = site.steps(
         count=200_000, faults=[endless, *(FAULTS[0]._replace(start=s) for s in range(500, 200_000, 1000))]
     )
     monitor, gatherer, sizes = (
         LineMonitor(site.model, evidence=True),
-        gather.Gatherer(site.model, tmp_path / "clips"),
+        contents.ReportContents(site.model, tmp_path / "clips"),
         [],
     )
     for start in range(0, 200_000, 10_000):

@@ -44,7 +44,7 @@ def run_backtest(
     """Replay `data`, write the results into the folder `out`, and print them."""
     with atomic_folder(out, OUTPUTS) as folder:
         done = write_backtest(plant, data, model, folder, labels, report, beam_args, replayed)
-    show_backtest(done.summary, done.first_episodes)
+    show_backtest(done.summary, done.first_episodes, plant.timezone)
     if done.report_failure:
         raise RuntimeError(f"the report failed; the alarms, scores and summary are in {out}") from done.report_failure
     terminal.say(f"Open {Path(out, 'report.html')} for the report." if report else f"The results are in {out}.")

@@ -18,7 +18,7 @@ _MOST_COMMANDS = 100
 class Board:
     """What is open, paused and not watched is the job's `state` alone. `cases` holds the past, and the notes.
 
-    doubts: why the state may not be the present one. version: changes whenever there is something new to show.
+    warnings: why the state may not be the present one. version: changes whenever there is something new to show.
     is_keeping: whether episodes are reaching `cases`.
     receipts: the latest commands' by id, with a refusal standing over an application on another line.
     """
@@ -29,13 +29,13 @@ class Board:
         self.lock = threading.Lock()
         self.state: JobState | None = None
         self.open: dict[str, OpenEpisode] = {}
-        self.doubts: Sequence[str] = ["The console is still reading what the job has published."]
+        self.warnings: Sequence[str] = ["The console is still reading what the job has published."]
         self.version = 0
         self.is_keeping = True
         self.readings = RecentReadings(layout, self.max_silence_ms)
         self.receipts: dict[str, Receipt] = {}
 
-    def take(self, news: Iterable[object], state: JobState | None, doubts: Sequence[str]) -> None:
+    def take(self, news: Iterable[object], state: JobState | None, warnings: Sequence[str]) -> None:
         """Of the `news`, it takes receipts and live readings."""
         with self.lock:
             for item in news:
@@ -44,10 +44,10 @@ class Board:
                     self.readings.add(item)
                 elif isinstance(item, Receipt):
                     self._receive(item)
-            self.version += (state is not None and state is not self.state) or doubts != self.doubts
+            self.version += (state is not None and state is not self.state) or warnings != self.warnings
             if state and state is not self.state:
                 self.open = {episode.record.id: episode for episode in state.episodes}
-            self.state, self.doubts = state or self.state, doubts
+            self.state, self.warnings = state or self.state, warnings
 
     def time_on(self, line: str | None = None) -> int:
         """By the stamps of a line, or of the latest line. It runs on with the job's clock when its readings stop."""

@@ -12,10 +12,10 @@ _REASONS = {"not_running": "not watched", "stalled": "no data", "no_steps": "no 
 
 
 class StageCoverage(NamedTuple):
-    """`text` says what is not watched, if anything. `is_blind`: nothing of the stage is."""
+    """`text` says what is not watched, if anything. `is_unwatched`: nothing of the stage is."""
 
     text: str
-    is_blind: bool
+    is_unwatched: bool
 
 
 def stage_coverage(layout: Layout, state: JobState, line: str | None) -> list[StageCoverage]:
@@ -38,9 +38,9 @@ def stage_coverage(layout: Layout, state: JobState, line: str | None) -> list[St
                 reasons.append(reason)
         if reasons or not lines:
             reason = reasons[0] if len(set(reasons)) == 1 else "not watched"
-            is_blind = len(reasons) == len(lines)
-            where = "" if is_blind else f" on {len(reasons):,} of {len(lines):,} lines"
-            found.append(StageCoverage(reason + where, is_blind))
+            is_unwatched = len(reasons) == len(lines)
+            where = "" if is_unwatched else f" on {len(reasons):,} of {len(lines):,} lines"
+            found.append(StageCoverage(reason + where, is_unwatched))
         else:
             names = [name for name, scope in scopes.items() if scope and (not line or scope & {None, line})]
             found.append(StageCoverage(f"{listed(names)} paused" if names else "", False))

@@ -62,7 +62,7 @@ class PlotRequests:
 
     def ask(self, line: str) -> None:
         state, now = self._board.state, time.monotonic()
-        if state is None or self._board.doubts or line not in state.lines or len(state.plotted) >= len(state.lines):
+        if state is None or self._board.warnings or line not in state.lines or len(state.plotted) >= len(state.lines):
             return
         if now - self._asked.get(line, -math.inf) > _ASK_EVERY:
             self._asked[line] = now
@@ -91,4 +91,4 @@ def _follow(board: Board, connection: Connection, keeper: clients.Trouble, stop:
             if reader.caught_up:
                 board.take(news, reader.state, reader.troubles())
             else:  # an old state must not pass for the present one
-                board.take(news, None, board.doubts)
+                board.take(news, None, board.warnings)

@@ -31,9 +31,9 @@ _NOT_KEEPING = "Episodes are not reaching the database, so History may lack some
 def overview(board: Board, line: str | None = None) -> dict[str, Any]:
     """Of one line or all. `current` says whether the absence of an episode means that all is well."""
     state, now = board.state, board.time_on()
-    doubts = [_LIBRARY_ERROR.sub(". Its log says why.", doubt) for doubt in board.doubts]
-    if state and not doubts and (warning := coverage.standstill(state, board.max_silence_ms + board.layout.period_ms)):
-        doubts = [warning]
+    warnings = [_LIBRARY_ERROR.sub(". Its log says why.", warning) for warning in board.warnings]
+    if state and not warnings and (idle := coverage.standstill(state, board.max_silence_ms + board.layout.period_ms)):
+        warnings = [idle]
     stages = coverage.stage_coverage(board.layout, state, None) if state else []
     times = {own: board.time_on(own) for own in (state.lines if state else ())}
     episodes = list(board.open.values())
@@ -41,9 +41,9 @@ def overview(board: Board, line: str | None = None) -> dict[str, Any]:
     cases = _cases(board, (episode.record.id for episode in own[:_MOST_OPEN]))
     return {
         "now": state and now,
-        "current": not doubts,
-        "headline": _headline(episodes, not doubts, all(stage.is_blind for stage in stages)),
-        "doubts": doubts or [_NOT_KEEPING] * (not board.is_keeping),
+        "current": not warnings,
+        "headline": _headline(episodes, not warnings, all(stage.is_unwatched for stage in stages)),
+        "warnings": warnings or [_NOT_KEEPING] * (not board.is_keeping),
         "alarms": sum(episode.record.category != "trend" for episode in episodes),
         "model": state and state.heartbeat.model,
         "lines": list(dict.fromkeys([*(state.lines if state else ()), *(each.record.line for each in episodes)])),
@@ -80,7 +80,7 @@ def detail(board: Board, episode_id: str) -> dict[str, Any] | None:
         commands = ["undo"] if board.state and episode_id in board.state.accepted else []
     else:
         return None
-    shown = case_detail(case, records, main, board.layout, board.zone, row["raised"])
+    shown = case_detail(case, records, main, board.layout, row["raised"])
     names = board.cases.names() if case else {}
     return shown | {"episode": row, "commands": commands, "names": names, "now": board.time_on(row["line"])}
 
@@ -143,8 +143,8 @@ def _open_row(episode: OpenEpisode, case: Case | None) -> dict[str, Any]:
     return episode_row(record, record.severity, parse_instant(episode.raised), None, None) | case_fields(case)
 
 
-def _headline(episodes: list[OpenEpisode], current: bool, is_blind: bool) -> str:
-    if current and is_blind and all(episode.record.category == "trend" for episode in episodes):
+def _headline(episodes: list[OpenEpisode], current: bool, is_unwatched: bool) -> str:
+    if current and is_unwatched and all(episode.record.category == "trend" for episode in episodes):
         return "Nothing is being watched"
     if not episodes:
         return "No open episode" if current else "The plant's state is not known"

@@ -6,7 +6,7 @@ function drawEpisode(episode) {
   const detail = episode && DATA.details[episode.id];
   [$("episode").hidden, $("no-room").hidden] = [!detail, Boolean(detail || !episode)];
   if (!detail) return null;
-  const notes = [episode.cleared === null && "This page has only the readings up to the alarm. The console has the rest."];
+  const notes = [episode.cleared === null && "This page has only the readings around the alarm. The console has the rest."];
   return drawEvidence($("episode"), episode, detail, {
     name: SEVERAL && episode.line, now: DATA.now, zoom: place.zoom,
     readings: (line, sensors) => ({ series: sensors.map((sensor) => detail.series[sensor] ?? []), notes }),

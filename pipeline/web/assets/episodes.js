@@ -52,7 +52,7 @@ function drawStages(episodes, state) {
     box.style.order = -worst; // on a phone, the worst come first
     box.classList.toggle("calm", !own.length);
     const attributes = { class: `stage ${SEVERITIES[worst] ?? "quiet"} ${kind}`, title: [name, ...causes.slice(0, 8)].join("\n"), "aria-current": name === place.stage && "true" };
-    patch(box, link({ stage: name === place.stage ? null : name, ...NO_EPISODE }, attributes, element("b", {}, name), element("small", {}, summary), causes.length > 0 && element("span", {}, some(causes, 1))));
+    patch(box, link({ stage: name === place.stage ? null : name, ...NO_EPISODE }, attributes, element("b", {}, name), element("small", {}, summary), causes.length > 0 && element("span", {}, causes[0])));
     return box;
   });
 }

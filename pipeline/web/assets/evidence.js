@@ -19,7 +19,7 @@ function nextStep({ category, fault, stages, variables }, ended) {
     "sensor bias": `Compare ${name} with a field reading. If it is wrong, have it recalibrated, and pause it until then. If it has just been recalibrated, accept the change.`,
     spike: `Look in the logs of ${stage} for a trip or a switch at that moment. If spikes recur, check the wiring of ${name}.`,
     variance: `Look for a hunting loop or a sticking valve in ${stage}, and then for a loose connection to ${name}.`,
-  }[faultName({ category, fault }, name)] ?? `Compare ${name} with a field reading, to tell the sensor from the process. If it is right, find what changed in ${stage} at the onset, such as a set point, a valve or the feed. ${intended}`;
+  }[faultName({ category, fault }, name)] ?? `Compare ${name} with a field reading. If it is right, find what changed in ${stage} at the onset, such as a set point, a valve or the feed. ${intended}`;
 }
 
 const hasSize = (record, variable) => Number.isFinite(variable.shift) && record.category !== "data" && variable.name !== DATA.modeTag && SENSORS.get(variable.name)?.kind !== "state";

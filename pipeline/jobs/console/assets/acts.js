@@ -15,10 +15,10 @@ function choice(title, name, names, chosen) {
 function verdictFields(episode, { names, acts }) {
   const given = acts.findLast(({ verdict }) => verdict);
   const input = (name, attributes) => element("input", { name, value: given?.[name] ?? "", autocomplete: "off", ...attributes });
-  const advice = input("advice", { maxlength: 1000, placeholder: "what to do when it comes back" });
+  const advice = input("advice", { maxlength: 1000, placeholder: "what to do next time" });
   const known = new Map(Object.entries(names));
-  const name = input("name", { maxlength: 200, list: "names", placeholder: episode.resembles ? `such as ${episode.resembles}` : "so that it is recognised next time", onchange: () => (advice.value ||= known.get(name.value) ?? "") });
-  const naming = element("fieldset", {}, element("label", {}, "Fault's name", name), element("label", {}, "Advice", advice));
+  const name = input("name", { maxlength: 200, list: "names", placeholder: episode.resembles ? `such as ${episode.resembles}` : "to recognise it by", onchange: () => (advice.value ||= known.get(name.value) ?? "") });
+  const naming = element("fieldset", {}, element("label", {}, "Its name", name), element("label", {}, "Advice", advice));
   const show = () => (naming.hidden = naming.disabled = !['"fault"', '"instrument"'].includes(verdict.value));
   const verdict = element("select", { name: "verdict", required: true, onchange: show }, options([["", "Choose…"], ...Object.entries(VERDICTS).map(([own, text]) => [JSON.stringify(own), text])], JSON.stringify(given?.verdict)));
   show();
@@ -89,6 +89,7 @@ async function send(command, title, token) {
   try {
     const { id = `note ${Date.now()}` } = await post(command.action ? "commands" : "notes", command, token);
     [sessionStorage.stagewatchToken, localStorage.stagewatchName] = [token, command.by];
+    for (const [earlier, { receipt }] of sent) if (receipt.outcome === "applied") sent.delete(earlier);
     sent.set(id, { title, receipt: command.action ? {} : { outcome: "applied" } });
     $("ask").close();
     if (!command.action) fetchState().then(() => redraw(), drawLost);

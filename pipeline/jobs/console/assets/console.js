@@ -23,7 +23,7 @@ function drawHeader() {
   $("headline").textContent = live.headline;
   $("plant-time").textContent = live.now ? `as of ${clock(live.now)} ${zoneName(live.now)}` : "no job has been heard";
   $("model").textContent = live.model ? `Model ${live.model} · ` : "";
-  patch($("doubts"), live.doubts.map((doubt) => element("p", { class: "warning" }, doubt)));
+  patch($("warnings"), live.warnings.map((warning) => element("p", { class: "warning" }, warning)));
   patch($("views"), Object.entries(VIEWS).map(([name, { title }]) =>
     link({ view: name !== "now" && name, ...NO_EPISODE, sort: null, until: null }, { "aria-current": name === viewName() && "page" }, title())));
   for (const part of document.querySelectorAll("[data-view]")) part.hidden = !part.dataset.view.split(" ").includes(viewName());
@@ -34,7 +34,7 @@ function drawHeader() {
 // A page that has lost its server must not go on looking as if all were well.
 function drawLost(failure) {
   if (!(failure instanceof RequestFailure)) throw failure;
-  live = { ...live, version: null, current: false, headline: "The plant's state is not known", doubts: [failure.isRefusal ? `${failure.message}.` : LOST] };
+  live = { ...live, version: null, current: false, headline: "The plant's state is not known", warnings: [failure.isRefusal ? `${failure.message}.` : LOST] };
   drawHeader();
   drawWhere();
 }

@@ -42,12 +42,12 @@ async function drawEpisode(id) {
 function drawWhere() {
   const episodes = alarmsFirst(filtered(live.open, live.lines, { ...place, stage: null }));
   const boxes = drawStages(episodes, (name, own) => {
-    const [text, isBlind] = live.stages[DATA.stages.indexOf(name)] ?? [];
+    const [text, isUnwatched] = live.stages[DATA.stages.indexOf(name)] ?? [];
     const trends = own.filter(({ category }) => category === "trend").length;
     const counts = [own.length > trends && `${(own.length - trends).toLocaleString("en")} open`, trends && counted(trends, "trend")];
     if (own.length) return { summary: [...counts, text].filter(Boolean).join(", ") };
     if (!live.current) return { summary: "not known", kind: "unwatched" };
-    return isBlind ? { summary: text, kind: "unwatched" } : { summary: [place.words ? "no match" : "no alarm", text].filter(Boolean).join(", ") };
+    return isUnwatched ? { summary: text, kind: "unwatched" } : { summary: [place.words ? "no match" : "no alarm", text].filter(Boolean).join(", ") };
   });
   // A phone has room for the worst few above the list.
   boxes.toSorted((a, b) => a.style.order - b.style.order).forEach((box, rank) => {
@@ -59,13 +59,13 @@ function drawWhere() {
     byLine.length > 0 && element("span", { class: "note" }, `${byLine.length.toLocaleString("en")} of ${counted(live.lines.length, "line")}`));
 }
 
-function drawBlind() {
+function drawUnwatched() {
   const [pauses, others] = [inFilter(live.pauses), inFilter(live.unwatched).filter(({ reason }) => reason !== "not_fitted")];
   const parts = [
     pauses.length > 1 ? `${counted(pauses.length, "pause")}.` : pauses.map((pause) => `Paused: ${scopeText(pause, isFleet())}, until ${at(pause.until)}, by ${pause.by}.`),
     others.length > 1 ? `${counted(new Set(others.map(({ line }) => line)).size, "line")} not watched.` : others.map(({ detail }) => detail),
   ].flat();
-  patch($("blind"), parts.length > 0 && element("p", { class: "notice" }, `${parts.join(" ")} `, link({ view: "paused" }, {}, "Show")));
+  patch($("not-watched"), parts.length > 0 && element("p", { class: "notice" }, `${parts.join(" ")} `, link({ view: "paused" }, {}, "Show")));
 }
 
 // Without a choice the most urgent is shown, but it gives way only to a more severe one, not to each that is newer.
@@ -74,7 +74,7 @@ function drawNow() {
   const isAsUrgent = (e) => e.severity === episodes[0].severity && (e.category === "trend") === (episodes[0].category === "trend");
   shownByDefault = (episodes.find((e) => e.id === shownByDefault && isAsUrgent(e)) ?? episodes[0])?.id;
   drawWhere();
-  drawBlind();
+  drawUnwatched();
   patch($("open-list"), episodeList("open", episodes, place.episode ?? shownByDefault),
     live.openCount > live.open.length && note(`This page holds the ${live.open.length.toLocaleString("en")} most urgent of ${live.openCount.toLocaleString("en")}. Choose a line for all of its own.`),
     !episodes.length && filterText() && note(`No open episode ${filterText()}.`));

@@ -33,7 +33,7 @@ _LABEL_BYTES = 1_300_000
 _RECENT_CELLS = 500_000
 
 
-class Gatherer:
+class ReportContents:
     """`rows` and `details` hold the JSON of the episodes that matter most. The counters cover all episodes.
 
     timelines: as multiples of the limit, each chart, each stage under its highest chart, and perhaps each sensor.
@@ -119,10 +119,11 @@ class Gatherer:
         # A labelled fault has its label's plots to fall back on. A false alarm has nothing else to explain it.
         is_process, is_trend = alarm.category == "process", alarm.category == "trend"
         listing, plotting = (clip.labelled or is_trend, is_process), (is_process and not clip.labelled, is_trend)
-        self.rows.offer((listing, urgency), alarm.id, lambda: payload.row(clip, self.layout, self.zone))
-        self.details.offer((plotting, urgency), alarm.id, lambda: payload.detail(clip, self.layout, self.zone))
+        self.rows.offer((listing, urgency), alarm.id, lambda: payload.row(clip, self.layout))
+        self.details.offer((plotting, urgency), alarm.id, lambda: payload.detail(clip, self.layout))
 
 
-def _urgency(clip: Clip) -> tuple[int, bool, float, int]:
-    """The most severe first, and then process episodes, the highest score and the earliest."""
-    return SEVERITIES.index(clip.severity), clip.diagnosis.category == "process", clip.peak, -clip.first_step
+def _urgency(clip: Clip) -> tuple[int, bool, bool, float, int]:
+    """The most severe first, and then process episodes, those still open, the highest score and the earliest."""
+    is_process, is_open = clip.diagnosis.category == "process", clip.cleared_step is None
+    return SEVERITIES.index(clip.severity), is_process, is_open, clip.peak, -clip.first_step
