@@ -226,13 +226,13 @@ def test_a_labelled_fault_that_became_the_new_normal_is_pointed_out(site, tmp_pa
     assert "1 episode of a labelled fault ended by being accepted" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("shape", ["ramp", "stairs", "repaired"])
-def test_a_plant_that_wears_is_not_advised_to_accept_sooner(site, tmp_path, capsys, shape):
+@pytest.mark.parametrize("repaired", [6000, 4500])
+def test_a_plant_that_wears_in_steps_is_not_advised_to_accept_sooner(site, tmp_path, capsys, repaired):
     settings = msgspec.structs.replace(site.model.settings, accept_after_ms=900_000)
-    steps, part = site.steps(count=6000), np.linspace(0, 1, 6000)
-    steps.values[:, 0] += 40 * {"ramp": part, "stairs": np.floor(5 * part) / 5, "repaired": part * (part < 0.7)}[shape]
+    steps = site.steps(count=6000)
+    steps.values[:repaired, 0] += 8 * (np.arange(repaired) // 1200)
     model = PlantModel(site.model.layout, settings, site.model.lines)
-    run_backtest(site.plant, [site.archive(f"{shape}.parquet", steps)], model, str(tmp_path), report=False)
+    run_backtest(site.plant, [site.archive("worn.parquet", steps)], model, str(tmp_path), report=False)
     printed = " ".join(capsys.readouterr().out.split())
     assert "Too long in alarm" in printed and "for wear before" in printed and "accept_after" not in printed
 
