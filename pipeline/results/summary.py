@@ -138,7 +138,10 @@ class Unused(msgspec.Struct):
 
 
 class Summary(msgspec.Struct, kw_only=True):
-    """`episodes_per_day` is the alarm load: process and data episodes for each day that one line has data."""
+    """`episodes_per_day` is the alarm load: process and data episodes for each day that one line has data.
+
+    accepted: the first 1,000 changes that became normal. wearing: the trends that are open at the end.
+    """
 
     schema: int = 1
     plant: str

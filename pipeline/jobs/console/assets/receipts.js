@@ -6,8 +6,11 @@ function commandText(command, episodes) {
   const episode = episodes.find(({ id }) => id === command.episode);
   const about = command.episode && link({ ...NO_FILTER, ...NO_EPISODE, episode: command.episode }, {}, episode ? episodeText(episode) : `episode ${command.episode}${onLine(command.line, isFleet())}`);
   if (about) return [command.action === "undo" ? "Undo the acceptance of " : `${sentence(command.action)} `, about];
-  if (command.action === "pause") return `Pause ${scopeText(command, isFleet())} until ${at(command.until)}`;
-  return command.action === "resume" ? `End the pause of ${scopeText(command, isFleet())}` : `${sentence(command.action)} ${command.model ? `model ${command.model}` : command.line}`;
+  const { action, line, example, fault, name } = command;
+  if (example) return `${example.name ? `Learn ${example.name} from` : "Forget"} the fault of ${at(example.seen)}${onLine(example.line, isFleet())}`;
+  if (fault) return name ? `Rename ${fault} to ${name}` : `Forget ${fault}`;
+  if (action === "pause") return `Pause ${scopeText(command, isFleet())} until ${at(command.until)}`;
+  return action === "resume" ? `End the pause of ${scopeText(command, isFleet())}` : `${sentence(action)} ${command.model ? `model ${command.model}` : line}`;
 }
 
 function receiptTable(receipts, episodes) {
