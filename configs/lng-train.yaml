@@ -2,6 +2,7 @@
 plant: lng-train
 period: 10s
 false_alarm_every: 30d
+accept_after: 4h
 
 inputs:
   - {name: AMBIENT_T, unit: degC, description: Air temperature}
@@ -19,7 +20,7 @@ stages:
     delay: 40s
     sensors:
       - {name: H2O_OUT, unit: ppm, description: Water in the dry gas}
-      - {name: BED_DP, unit: kPa, description: Molecular sieve pressure drop}
+      - {name: BED_DP, unit: kPa, description: Molecular sieve pressure drop, operating_limits: [null, 50]}
       - {name: BED_T, unit: degC, description: Bed outlet temperature}
 
   - name: precooling

@@ -16,12 +16,13 @@ from stagewatch.charts.core.arrays import Floats, Ints
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import Layout
 
-FaultKind = Literal["process_shift", "level_step", "sensor_bias", "spike", "drift", "variance", "stuck", "silent"]
+FaultKind = Literal["process_shift", "level_step", "sensor_bias", "spike", "drift", "wear", "variance", "stuck", "silent"]
 
 _BLOCK_VALUES = 500_000
 _WARM_UP_STEPS = 500
 _SHARED_NOISE = 0.3  # the correlation of the noise within a stage
 _INPUT_MEMORY = 0.99
+_QUICKENING = 1.5  # wear ends e to this power times as fast as it began
 
 
 class Fault(NamedTuple):
@@ -31,7 +32,7 @@ class Fault(NamedTuple):
 
     process_shift: a constant enters the sensor's equation, builds up, and flows downstream.
     level_step: the true value jumps and stays, and downstream follows.
-    drift: as process_shift, but rising in a straight line to `size`.
+    drift: as process_shift, but rising in a straight line to `size`. wear: the same, but it quickens.
     sensor_bias, spike: the reading is wrong, and the process is not affected.
     stuck: the reading repeats. silent: the stage sends nothing.
     """
@@ -177,6 +178,9 @@ class _Cascade:
             drive[column] += fault.size * (on - self._memory[column] * ((age >= 1) & (age <= fault.steps)))
         elif fault.kind == "drift":
             drive[column] += fault.size * on * (age + 1) / fault.steps
+        elif fault.kind == "wear":
+            share = on * (age + 1) / fault.steps
+            drive[column] += fault.size * np.expm1(_QUICKENING * share) / np.expm1(_QUICKENING)
         elif fault.kind == "variance":
             drive[column, on] *= fault.size
 

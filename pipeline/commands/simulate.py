@@ -29,8 +29,8 @@ def simulate(
     """Write a synthetic archive with chosen faults, and its labels.
 
     A fault is "KIND NAME at TIME [for TIME] [size NUMBER] [on LINE]". KIND is process_shift, level_step, drift,
-    variance, sensor_bias, spike or stuck, with a sensor's name, or silent, with a stage's. The size is in standard
-    deviations of the sensor's noise: 4 unless given, and 10 for a spike.
+    wear, variance, sensor_bias, spike or stuck, with a sensor's name, or silent, with a stage's. The size is in
+    standard deviations of the sensor's noise: 4 unless given, 10 for a spike and 20 for wear.
 
     \b
     Example:

@@ -85,6 +85,12 @@ def test_other_seeds_are_other_runs_of_the_same_plant():
     assert regression(one)[0][2] > 0.03
 
 
+def test_wear_quickens_and_ends_as_far_as_a_drift_of_its_size():
+    wear, drift = (effect(Fault(kind, "R", 0, 200, 10))[:200, R] for kind in ("wear", "drift"))
+    assert (np.diff(wear, 2) > 0).all()
+    assert (wear[100], wear[-1]) == pytest.approx((0.65 * drift[100], drift[-1]), rel=0.05)
+
+
 def test_the_size_of_blocks_changes_nothing(monkeypatch):
     kinds = ["process_shift", "level_step", "drift", "variance", "sensor_bias", "stuck"]
     faults = [Fault(kind, "F", 400 + 1000 * k, 91 + 20 * k) for k, kind in enumerate(kinds)]

@@ -25,8 +25,14 @@ def test_the_guide_leads_to_a_report_without_a_warning(guide):
 def test_the_demo_finds_places_and_names_one_fault_of_each_kind(guide):
     verdict = json.loads((guide[0] / "demo" / "summary.json").read_text())["labels"]
     kinds = ["process_shift", "sensor_bias", "spike", "drift", "variance", "stuck", "silent"]
-    assert [fault["named_fault"] for fault in verdict["faults"]] == kinds
-    assert (verdict["right_stage"], verdict["false_alarms"]) == (7, 0)
+    assert [fault["named_fault"] for fault in verdict["faults"][:7]] == kinds
+    assert (verdict["right_stage"], verdict["false_alarms"]) == (len(verdict["faults"]), 0)
+
+
+def test_the_demo_shows_wear_with_a_forecast(guide):
+    records = map(json.loads, (guide[0] / "demo" / "alarms.jsonl").read_text().splitlines())
+    *_, last = (record for record in records if record["category"] == "trend")
+    assert (last["variables"][0]["name"], last["variables"][0]["forecast"]["limit"]) == ("BED_DP", 50)
 
 
 def test_the_command_that_the_demo_prints_repeats_its_alarms(guide):

@@ -259,9 +259,11 @@ class Episodes:
                 episode.length = max(episode.length, clearing.length_needed(scorer, episode))
             episode.due_row = row + int(np.clip((row - episode.signal_row) // 4, *_FOLLOWING_ROWS))
         if self._accept_steps:
-            # A quarter of the age, so that a steady ramp, whose growth by a share takes ever longer, is never accepted.
+            # A quarter of the age, since a steady ramp takes ever longer to grow by a share.
             since = episode.raised_step if episode.record else episode.first_step
             still = max(self._accept_steps // 2, (now.step - since) // 4)
+            if episode.causes[0].fault == "drift" and self._trends.foresee(episode.causes[0].variable):
+                still = 0  # its trend follows it from here on
             wait = max(since + self._accept_steps, episode.grown_step + still) - now.step
             readings = scorer.count(episode.causes[0].variable) - episode.counted
             if wait <= 0 and (readings >= SHORTEST_MEAN or not scorer.model.cascade.held[episode.causes[0].variable]):

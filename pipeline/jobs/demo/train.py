@@ -7,15 +7,16 @@ from stagewatch.charts.core.times import Duration, parse_instant
 FITTING = "Fitting the model to normal running. The first run after an install compiles for a minute or so."
 START = parse_instant("2026-03-02T06:00:00Z")
 HISTORY = Duration.parse("3d")
-RUN = Duration.parse("12h")
+RUN = Duration.parse("1d")
 FAULTS = (
     "process_shift CO2_OUT at 1h for 30min size 4",
     "sensor_bias H2O_OUT at 150min for 30min size 8",
     "spike MR_POWER at 4h size 12",
     "drift CHILLER_T at 5h for 30min size 10",
     "variance MR_FLOW at 7h for 30min size 3",
-    "stuck BED_DP at 510min for 45min",
+    "stuck BED_T at 510min for 45min",
     "silent end-flash at 630min for 20min",
+    "wear BED_DP at 14h for 10h size 12",
 )
 # Each sensor's usual level, and the standard deviation of its noise.
 LEVELS = {

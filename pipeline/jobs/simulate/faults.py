@@ -18,6 +18,7 @@ _FORM = re.compile(
     r"(?:\s+size\s+(?P<size>[-+]?\d{1,9}(?:\.\d+)?))?(?:\s+on\s+(?P<line>\S+))?\s*"
 )
 _KINDS = get_args(FaultKind)
+_USUAL_SIZES = {"spike": 10, "wear": 20}
 
 
 def parse_faults(texts: Sequence[str], layout: Layout, steps: int, lines: Sequence[str]) -> dict[str, list[Fault]]:
@@ -57,7 +58,7 @@ def _parse(text: str, layout: Layout, steps: int) -> tuple[Fault, str | None]:
     length = 1 if form["kind"] == "spike" else steps
     if form["length"]:
         length = Duration.parse(form["length"]) // layout.period_ms
-    size = float(form["size"] or (10 if form["kind"] == "spike" else 4))
+    size = float(form["size"] or _USUAL_SIZES.get(form["kind"], 4))
     fault = Fault(cast(FaultKind, form["kind"]), form["name"], start, min(length, steps - start), size)
     check_fault(layout, steps, fault)
     if fault.kind != "silent" and any(is_state(layout, tag) for tag in layout.sensors if tag.name == fault.name):
