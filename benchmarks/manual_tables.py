@@ -16,10 +16,11 @@ ROOT = Path(__file__).resolve().parents[1]
 ARGUMENTS = {
     "tennessee_eastman": [],
     "plants": [],
+    "wear": [],
     "trust": ["--seed", "3", "--plants", "4"],
     "archives": ["--rows", "50000"],
 }
-OF_THE_MONITOR = ["tennessee_eastman", "plants", "trust"]
+OF_THE_MONITOR = ["tennessee_eastman", "plants", "wear", "trust"]
 _TABLE = re.compile(r"^\|.*(?:\n\|.*)+", re.MULTILINE)
 
 
