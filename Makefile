@@ -5,16 +5,16 @@ SITE := 'import site; print(site.getsitepackages()[0])'
 
 .PHONY: demo test test-quick test-slow lint bench tables jars
 
-demo: .venv/installed .venv/compiled
+demo: .venv/installed
 	$(BIN)/stagewatch demo
 
-test: .venv/extras/installed .venv/compiled
+test: .venv/extras/installed
 	$(PYTEST)
 
-test-quick: .venv/extras/installed .venv/compiled
+test-quick: .venv/extras/installed
 	$(PYTEST) -m 'not slow'
 
-test-slow: .venv/extras/installed .venv/compiled
+test-slow: .venv/extras/installed
 	$(PYTEST) -m slow
 
 # mypy cannot follow setup.py's package_dir, so it reads the folders through links.
@@ -26,10 +26,10 @@ lint: .venv/installed-dev
 	ln -sfn ../../pipeline/top/__init__.pyi .typing/stagewatch/__init__.pyi
 	$(BIN)/mypy
 
-bench: .venv/installed-dev .venv/compiled
+bench: .venv/installed-dev
 	$(BIN)/python benchmarks/speed.py; status=$$?; echo; $(BIN)/python benchmarks/stream.py && exit $$status
 
-tables: .venv/installed-dev .venv/compiled
+tables: .venv/installed-dev
 	$(BIN)/python benchmarks/manual_tables.py
 
 jars:
@@ -40,11 +40,6 @@ jars:
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
-
-# numba's cache notices a change to a kernel's own file, but not to the files of the kernels that it calls.
-.venv/compiled: $(shell grep -rlE --include='*.py' '^@(kernel|inner|inlined)' charts transforms) | $(BIN)/python
-	find charts transforms -name '*.nb[ic]' -delete
-	touch $@
 
 .venv/installed: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .

@@ -5,7 +5,7 @@
 - On four real plants, one sensor at a time creeps by ten standard deviations of its history over
   the whole run. It is reported while a trend episode is open that names it first.
 - The turbofans run until they fail. An engine's warning is the flights since it last had no episode open.
-- The forecasts are for simulated wear, straight or quickening, and are taken with 30% of the time to the limit left.
+- The forecasts are for simulated wear of wandering sensors, with 30% of the time to the limit left.
 """
 
 import warnings
@@ -14,6 +14,7 @@ import numpy as np
 from comparison.real import RealPlant
 from msgspec.structs import replace
 from public import DATA
+from scipy.signal import lfilter
 
 import stagewatch as sw
 from stagewatch.charts import FitSettings, Layout, LineMonitor, Sensor, Stage, Steps, fit
@@ -23,7 +24,7 @@ from stagewatch.charts.models.simulation import Fault, simulate
 PLANTS = "waterworks", "wells", "flotation", "gas-turbine"
 CREEP, PLAIN = 10, 5  # standard deviations
 NEW_FLIGHTS = 40
-RUNS, STEPS, ASKED = 30, 10_000, 0.7
+RUNS, STEPS, ASKED, MEMORY = 30, 10_000, 0.7, 0.995
 
 
 def watched(folder):
@@ -78,6 +79,12 @@ def print_turbofans():
     print(f"| {len(alarms)} engines | {np.median(ahead):.0f} flights | {min(ahead)} flights | {new} |")
 
 
+def wandering(layout, steps, seed, faults=()):
+    """Each sensor also wanders by twice its noise, over some hundreds of steps."""
+    pushes = np.random.default_rng(seed).normal(0, 2 * np.sqrt(1 - MEMORY**2), (steps, len(layout.sensors)))
+    return simulate(layout, steps, faults, seed=seed) + lfilter([1], [1, -MEMORY], pushes, axis=0)
+
+
 def with_limit(layout, number, limit):
     stages = list(layout.stages)
     sensors = tuple(replace(sensor, operating_limits=(None, limit)) for sensor in stages[number].sensors)
@@ -88,12 +95,12 @@ def with_limit(layout, number, limit):
 def print_forecasts(kind):
     stages = [Stage(f"s{k}", (Sensor(f"a{k}"), Sensor(f"b{k}")), (f"s{k - 1}",) * bool(k)) for k in range(3)]
     layout, errors, within = Layout("works", 1000, tuple(stages)), [], []
-    history = simulate(layout, 2 * STEPS)
+    history = wandering(layout, 2 * STEPS, 0)
     for run in range(RUNS):
-        j, size = run % len(layout.sensors), 5 + run / 2
+        j, size = run % len(layout.sensors), 10 + run / 2
         fault = Fault(kind, layout.sensors[j].name, 0, STEPS, size)
-        values = simulate(layout, STEPS, [fault], seed=run + 1)
-        limit = history[:, j].mean() + (values - simulate(layout, STEPS, seed=run + 1))[-1, j]
+        values = wandering(layout, STEPS, run + 1, [fault])
+        limit = history[:, j].mean() + (values - wandering(layout, STEPS, run + 1))[-1, j]
         limited = with_limit(layout, j // 2, limit)
         model = fit(limited, [Steps("main", np.arange(len(history)), history)], FitSettings(accept_after_ms=300_000))
         asked = int(ASKED * STEPS)

@@ -41,7 +41,8 @@ def packed_parts(kind: str, version: int, header: Any, arrays: Arrays) -> list[A
     index = [(name, array.dtype.str, array.shape) for name, array in arrays.items()]
     if unknown := {dtype for _, dtype, _ in index} - _DTYPES:
         raise TypeError(f"cannot store arrays of type {sorted(unknown)}")
-    text = msgspec.json.encode(_Contents(kind, version, msgspec.Raw(msgspec.json.encode(header)), index))
+    encoded = msgspec.json.encode(header, enc_hook=np.generic.item)  # a user's settings may be numpy's numbers
+    text = msgspec.json.encode(_Contents(kind, version, msgspec.Raw(encoded), index))
     parts: list[Any] = [array if array.flags.c_contiguous else array.tobytes() for array in arrays.values()]
     checksum = zlib.crc32(text)
     for part in parts:

@@ -16,7 +16,9 @@ from stagewatch.charts.core.arrays import Floats, Ints
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import Layout
 
-FaultKind = Literal["process_shift", "level_step", "sensor_bias", "spike", "drift", "wear", "variance", "stuck", "silent"]
+FaultKind = Literal[
+    "process_shift", "level_step", "sensor_bias", "spike", "drift", "wear", "variance", "stuck", "silent"
+]
 
 _BLOCK_VALUES = 500_000
 _WARM_UP_STEPS = 500

@@ -69,9 +69,11 @@ class Records:
         return Alarm(id=episode_id, plant=plant, line=self._line, model=self._model_id, **fields)
 
 
-def cleared(last: Alarm, time: str, reason: Reason) -> Alarm:
+def cleared(last: Alarm, time: str, reason: Reason, has_trend: bool = False) -> Alarm:
     """The record that ends an episode. It repeats the last diagnosis."""
-    message = f"{_ENDINGS[reason]}. It was: {last.message}"
+    message = (
+        f"{'Its trend episode follows it from here on' if has_trend else _ENDINGS[reason]}. It was: {last.message}"
+    )
     return msgspec.structs.replace(last, event="cleared", time=time, reason=reason, message=message)
 
 

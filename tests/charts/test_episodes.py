@@ -136,11 +136,14 @@ def test_an_accepted_change_is_counted_as_a_move():
     assert watch(values, accepting()).moved[COLUMN["outlet"]] == pytest.approx(10, abs=1)
 
 
-def test_a_change_that_still_grows_is_not_accepted():
+def test_a_change_that_still_grows_is_accepted_only_once_a_trend_follows_it():
     values = simulate(LAYOUT, 2500, seed=1)
     values[100:, COLUMN["outlet"]] += 0.05 * np.arange(2400)
-    [episode] = episodes(watch(values, accepting()))
-    assert (episode[-1].event, episode[-1].fault) == ("updated", "drift")
+    result = watch(values, accepting(100))
+    [episode], [trend] = episodes(result), episodes(result, "trend")
+    assert span(episode)[0] + 300 < span(trend)[0] <= span(episode)[1]
+    assert (trend[-1].event, trend[-1].fault) == ("updated", "drift")
+    assert episode[-1].message.startswith("Its trend episode follows it")
 
 
 def test_a_fault_that_ends_just_before_it_would_be_accepted_is_back_to_normal():

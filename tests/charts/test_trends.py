@@ -10,7 +10,7 @@ from stagewatch.charts.monitor.line import hand_over
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals
 
-VIBRATION = Sensor("vibration", "mm/s", operating_limits=(None, 8.0))
+VIBRATION = Sensor("vibration", "mm/s", operating_limits=(None, np.float64(8)))
 PUMP = Layout(
     "pump",
     1000,

@@ -55,7 +55,7 @@ class Emitter:
             row, places = scorer.row - 1, self._records.places
             self.explanations.append(evidence.explanation(scorer.model, places, record, step, row, causes))
 
-    def clear(self, episode: Episode, step: int, reason: Reason) -> None:
+    def clear(self, episode: Episode, step: int, reason: Reason, has_trend: bool) -> None:
         """A change is accepted as it is now, and what is left of a spike by then is a shift."""
         if not (last := episode.record):
             return
@@ -67,7 +67,7 @@ class Emitter:
             now = self._record(episode, step, causes, [measure(self._scorer, episode, each) for each in causes])
             last = self._namer.named(now, Naming(resembles=last.resembles))
         last = replace(last, signature=episode.signature)
-        self._records.alarms.append((step, cleared(last, self._records.time(step), reason)))
+        self._records.alarms.append((step, cleared(last, self._records.time(step), reason, has_trend)))
 
     def _told(self, episode: Episode) -> list[Cause]:
         return [cause for cause in episode.all_causes if matters(self._scorer.model, cause)][:MOST_CAUSES]

@@ -121,8 +121,8 @@ class Episodes:
             raise InputError(f"no open process or trend episode has the id {episode_id!r}")
         if episode is self.diagnosing:
             self._settle(episode)
-        self._close(episode, step, "accepted")
         self._trends.accept(episode_id, episode.variables, episode.held(self._scorer.mode), step)
+        self._close(episode, step, "accepted")
         self._refresh()
 
     def undo(self, episode_id: str) -> bool:
@@ -262,7 +262,7 @@ class Episodes:
             # A quarter of the age, since a steady ramp takes ever longer to grow by a share.
             since = episode.raised_step if episode.record else episode.first_step
             still = max(self._accept_steps // 2, (now.step - since) // 4)
-            if episode.causes[0].fault == "drift" and self._trends.foresee(episode.causes[0].variable):
+            if episode.causes[0].fault == "drift" and self._trends.names(episode.variables[0]):
                 still = 0  # its trend follows it from here on
             wait = max(since + self._accept_steps, episode.grown_step + still) - now.step
             readings = scorer.count(episode.causes[0].variable) - episode.counted
@@ -302,7 +302,7 @@ class Episodes:
         later = self.open[self.open.index(episode) + 1 :]
         self.open.remove(episode)
         passed = self._keep_what_lasts(episode) if reason == "accepted" else []
-        self._emitter.clear(episode, step, reason)
+        self._emitter.clear(episode, step, reason, reason == "accepted" and self._trends.names(episode.variables[0]))
         if reason == "accepted":
             # Fewer readings would take the jump itself for noise, and leave the sensor half blind for long.
             rows = min(episode.length, self._scorer.row - episode.changed_row)

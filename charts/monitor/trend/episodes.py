@@ -112,6 +112,9 @@ class Trends:
     def find(self, episode_id: str) -> TrendEpisode | None:
         return next((episode for episode in self.state.open if episode.record.id == episode_id), None)
 
+    def names(self, sensor: int) -> bool:
+        return any(episode.sensor == sensor for episode in self.state.open)
+
     def accept(self, episode_id: str, moved: list[int], displaced: list[int], step: int) -> None:
         """Learn anew the fitted levels of the sensors that have `moved`, and of those that they have `displaced`."""
         for episode in [episode for episode in self.state.open if episode.sensor in moved]:

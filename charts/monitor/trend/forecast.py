@@ -15,7 +15,7 @@ from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.models.trend import BLOCKS
 
 _CURVATURES = np.array([-60, -15, -4, -1.5, 1e-6, 0.5, 1, 1.5, 2, 3, 4.5, 6])[:, None]
-_PRIOR = np.where(np.abs(_CURVATURES) < 0.1, 4.0, 1.0)  # wear that is straight so far mostly stays so
+_PRIOR = np.array([1, 1, 1, 1, 6, 2, 2, 2, 2, 1, 1, 1])[:, None]  # most wear is straight, or quickens a little
 _QUANTILES = ndtri((np.arange(5) + 0.5) / 5)[:, None]  # of b, for each onset and k
 _CORRELATED = 2.0  # the variance of the fit, over what independent windows would give
 _ROUGHNESS = 0.15  # of the time left; no wear follows a formula more closely than this

@@ -50,7 +50,7 @@ def _variable(records: Records, found: Displacement) -> FaultyVariable:
     is_short_of_it = limit is not None and (limit - found.usual - course.level) * found.shift > 0
     if limit is not None and is_short_of_it and (arrival := course.arrival(limit - found.usual)):
         time, earliest, latest = (records.time(round(min(each, _LAST_INSTANT // period))) for each in arrival)
-        forecast = Forecast(limit, time, earliest, latest if np.isfinite(arrival.latest) else None)
+        forecast = Forecast(float(limit), time, earliest, latest if np.isfinite(arrival.latest) else None)
     fault: Fault = "drift" if course.is_moving else "process_shift"
     variable = records.variable(found.sensor, fault, course.onset, found.shift, found.expected)
     return msgspec.structs.replace(variable, rate=rounded(course.rate * _DAY_MS / period, 3), forecast=forecast)
