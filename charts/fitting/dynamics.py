@@ -44,7 +44,8 @@ def clean(whole: History, lags: int | Literal["auto"]) -> tuple[History, list[Up
     for _ in range(_CLEANING_ROUNDS):
         quick = _equations(history, detrended(history.series), lags)
         sensors = np.flatnonzero(~history.constant[: history.sensors]).tolist()
-        new = [upset for j in sensors for upset in upsets.find(errors(history.series, j, quick[j]), j)]
+        finest = history.finest / history.moments[1][: history.sensors]
+        new = [upset for j in sensors for upset in upsets.find(errors(history.series, j, quick[j]), j, finest[j])]
         if not new:
             break
         rows, found = upsets.leave_out(found + new, whole.usable)

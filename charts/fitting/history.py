@@ -139,7 +139,20 @@ class History:
         """The history of these rows alone, of which only the `usable` are learned from."""
         restarts = self.restarts | ~np.r_[True, rows[:-1]]
         parts = {"steps": self.steps, "values": self.values, "fresh": self.fresh, "restarts": restarts}
-        return replace(self, usable=(self.usable & usable)[rows], **{name: part[rows] for name, part in parts.items()})
+        parts = {name: part[rows] for name, part in parts.items()}
+        return replace(self, usable=(self.usable & usable)[rows], finest=self._finest_in(rows & usable), **parts)
+
+    def _finest_in(self, rows: Flags) -> Floats:
+        """A sensor that mostly rests on the end of its scale in these rows keeps the noise that it shows off it."""
+        finest = self.finest.copy()
+        for j, column in enumerate(self.screen.source[: self.sensors]):
+            read = self.usable & np.isfinite(self.values[:, column])
+            values, own = self.values[read, column], rows[read]
+            at_end = (values == values.min(initial=np.inf)) | (values == values.max(initial=-np.inf))
+            moves = np.abs(np.diff(values))[~at_end[1:] & ~at_end[:-1]]
+            if len(moves) >= FEWEST_STEPS and 2 * at_end[own].sum() > own.sum():
+                finest[j] = max(finest[j], np.quantile(moves, 0.25))
+        return finest
 
 
 @dataclass(frozen=True)

@@ -26,10 +26,13 @@ class Upset(NamedTuple):
     severity: float
 
 
-def find(residuals: Floats, sensor: int) -> list[Upset]:
-    """The upsets in one sensor's residuals: lasting shifts or noise, and values too wild for its own tails."""
+def find(residuals: Floats, sensor: int, finest: float = 0.0) -> list[Upset]:
+    """The upsets in one sensor's residuals: lasting shifts or noise, and values too wild for its own tails.
+
+    `finest` is the least noise that it is credited with.
+    """
     rows = np.flatnonzero(np.isfinite(residuals))
-    if len(rows) < 50:
+    if len(rows) < 50 or np.abs(residuals[rows]).max() < _EDGE * finest:
         return []
     standard = _robust(residuals[rows])
     clipped = np.clip(standard, -_CLIP, _CLIP)

@@ -23,7 +23,7 @@ from stagewatch.pipeline.plant_file.stops import Stops
 from stagewatch.transforms.archives.names import VALUE_NAMES, bare
 from stagewatch.transforms.archives.profile import Profile, profile
 from stagewatch.transforms.archives.read import Archive
-from stagewatch.transforms.archives.settings import ArchiveSettings
+from stagewatch.transforms.archives.settings import ArchiveError, ArchiveSettings
 from stagewatch.transforms.archives.tally import Tally
 
 _PLAIN = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)$)[^\W\d][\w./-]*", re.IGNORECASE)
@@ -67,8 +67,8 @@ def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> t
     settings = _settings(assignments)
     try:
         found = profile(paths, settings)
-    except InputError as error:
-        hint = ". `init` takes such a setting as --set KEY=VALUE" * ("under `archive`" in str(error))
+    except ArchiveError as error:
+        hint = ". `init` takes such a setting as --set KEY=VALUE" * bool(error.setting)
         raise InputError(f"{error}{hint}") from None
     period = found.period_ms
     if not found.sensors:

@@ -108,3 +108,15 @@ def test_a_response_that_saturates_is_followed_to_within_its_noise():
     demand = 50 + s.swing(0.9, 20)
     line = fitted_line({"flow": np.minimum(demand, 57) + s.noise(0.1), "demand": demand}, ["demand"])
     assert line.usual.levels.scale[0] < 0.13
+
+
+def test_a_sensor_that_rests_on_zero_in_one_mode_is_not_alarmed_on_for_a_flicker_of_its_noise():
+    s = Signals(10_000, 2)
+    air = (s.t % 24 < 12) * 1.0
+    oxygen = np.clip(2.1 * lagged(air, 1.3) - 0.1 + s.noise(0.04), 0, None).round(3)
+    layout, values = unit({"air": air * (900 + s.noise(15)), "oxygen": oxygen, "feed": 500 + s.swing(0.8, 5)})
+    model = fitted(values[:8400], layout)
+    assert model.for_line("main").summary.upsets == ()
+    values[8400 + 24 * 50 + 18, 1] = 0.03
+    values[8400 + 24 * 60 + 18, 1] = 0.4
+    assert [step(episode[0].time) for episode in episodes(watch(values[8400:], model))] == [24 * 60 + 18]
