@@ -46,7 +46,8 @@ def find_stops(readings: Floats) -> Stops | None:
         else:  # the start-ups are then many, and so the lowest running readings are as low as those at rest
             follow, needed = moving & (at_rest < _quantiles(sample[running], (0.1,))[0]), _NEARLY_ALL
         starts_up = (at_rest > high) & (np.abs(usual) <= _AT_REST * at_rest) & (_changes(sample[stopped]) > 0.5)
-        score = (follow.sum() / max(moving.sum(), 1), above == 0.5)  # of equals, a switch says it most plainly
+        # Of equals, a switch says it most plainly.
+        score = (follow.sum() / max(moving.sum(), 1), low[column] == high[column])
         if score[0] > needed and score > best_score and not starts_up.any():
             outside = ((readings[:, follow] < low[follow]) | (readings[:, follow] > high[follow])).mean(axis=1) > 0.25
             best, best_score = Stops(column, above, _settling(readings[:, column], above, outside), share), score

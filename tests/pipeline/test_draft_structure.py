@@ -80,3 +80,10 @@ def standby(s):
 def test_a_plant_that_goes_on_running_is_not_drafted_as_stopped(tmp_path, equipment):
     s = Signals(3000)
     assert drafted(tmp_path, equipment(s) | {"feed": 500 + s.swing(0.8, 5)})[0].running_when is None
+
+
+def test_of_equal_gauges_a_switch_is_taken(tmp_path):
+    s = Signals(3000)
+    on = 1.0 - s.during(500, 100)
+    columns = {"suction": on * (2.4 + s.noise(0.01)), "flow": on * (50 + s.noise(1)), "amps": on * (9 + s.noise(0.1))}
+    assert drafted(tmp_path, columns | {"switch": on})[0].running_when.sensor == "switch"
