@@ -100,7 +100,9 @@ def _corrections(history: History, rows: Ints, done: set[int]) -> dict[int, _Cor
 
 
 def _shows(offsets: Floats, values: Floats) -> bool:
-    return bool(0.5 < np.cov(offsets, values)[0, 1] / offsets.var() < 2)
+    """Whether `values` moved about as far as the `offsets`. By medians, so that one upset does not pass for that."""
+    apart, level = np.abs(offsets) > np.abs(offsets).max() / 2, offsets == 0
+    return bool(0.5 < (np.median(values[apart]) - np.median(values[level])) / np.median(offsets[apart]) < 2)
 
 
 def _correction(residual: Floats) -> _Correction | None:

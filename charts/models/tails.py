@@ -12,6 +12,7 @@ from stagewatch.charts.core.compiled import kernel
 
 _TAIL = 0.999  # the quantile of a residual's size that is judged; 3.3 deviations for normal data
 _ORDINARY = 5.0  # deviations; a sensor whose wildest normal residuals are larger would set every limit
+_WILDEST = 8.0  # deviations; so would a few wild values that were too many, or too late, to be left out as upsets
 _STILL = 1e-3  # a sensor that never moved has no true scale, so its residuals must not drown the others'
 
 
@@ -22,9 +23,15 @@ def find_compression(residuals: Floats) -> Floats:
         sizes = np.abs(column[np.isfinite(column)])
         if len(sizes) and sizes.max() < _STILL:
             scales[j] = _ORDINARY
-        elif len(sizes) and (tail := np.quantile(sizes, _TAIL)) > 1.01 * _ORDINARY:
-            scales[j] = brentq(lambda scale, tail: scale * np.arcsinh(tail / scale) - _ORDINARY, 1e-3, 1e3, (tail,))
+        elif len(sizes):
+            scales[j] = min(_scale(np.quantile(sizes, _TAIL), _ORDINARY), _scale(sizes.max(), _WILDEST))
     return scales
+
+
+def _scale(size: float, wanted: float) -> float:
+    if size <= 1.01 * wanted:
+        return np.inf
+    return float(brentq(lambda scale: scale * np.arcsinh(size / scale) - wanted, 1e-3, 1e3))
 
 
 @kernel

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from stagewatch.charts import Layout, PlantModel, Sensor, Stage
+from stagewatch.charts.models.tails import compress, find_compression
 from stagewatch.charts.screening.timeline import Timeline
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals, lagged, unit
@@ -120,3 +121,23 @@ def test_a_sensor_that_rests_on_zero_in_one_mode_is_not_alarmed_on_for_a_flicker
     values[8400 + 24 * 50 + 18, 1] = 0.03
     values[8400 + 24 * 60 + 18, 1] = 0.4
     assert [step(episode[0].time) for episode in episodes(watch(values[8400:], model))] == [24 * 60 + 18]
+
+
+def test_an_upset_at_the_very_start_is_left_out_from_its_first_step():
+    s = Signals(3000)
+    (upset,) = fitted_line({"flow": 50 + s.swing(0.8, 1) + s.during(0, 80) * s.noise(30)}).summary.upsets
+    assert step(upset.start) == 0
+
+
+def test_a_few_wild_values_that_stay_in_the_history_count_for_no_more_than_eight_deviations():
+    residuals = np.random.default_rng(0).standard_normal((5000, 2))
+    residuals[[100, 4000], 0] = 40, -30
+    scales = find_compression(residuals)
+    assert compress(residuals, scales)[:, 0].max() == pytest.approx(8) and scales[1] == np.inf
+
+
+def test_a_sensor_that_stays_level_but_for_an_upset_has_not_shifted_with_the_tag_that_it_follows():
+    s = Signals(3000)
+    quick = s.swing(0.3, 1)
+    columns = {"follower": quick + s.noise(0.1) + 200 * s.during(2000, 40), "source": quick + 6 * (s.t >= 1500)}
+    assert "follower" not in [shift.sensor for shift in fitted_line(columns).summary.shifts]
