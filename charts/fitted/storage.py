@@ -150,8 +150,8 @@ def _from_version_2(old: Arrays, history_steps: int) -> Arrays:
             deviations.append(scale * np.sqrt(wander + shorter * mode["mean_spread"][1, :, -1] ** 2))
             least.append(np.maximum(scale, mode["sizes/min_shift"]))
     trend = TrendModel.of(history_steps, np.max(deviations, axis=0), np.max(least, axis=0))
-    no_limits: Arrays = {"terms/mix": np.zeros((len(old["terms/knots"]), 0))}
-    return old | new | no_limits | nest("trend", trend._asdict()) | nest("recurrences", Recurrences.none()._asdict())
+    terms: Arrays = {"terms/mix": np.zeros((len(old["terms/knots"]), 0)), "terms/tilt": 0 * old["terms/knots"]}
+    return old | new | terms | nest("trend", trend._asdict()) | nest("recurrences", Recurrences.none()._asdict())
 
 
 def _from_version_1(old: Arrays, charts: int) -> Arrays:

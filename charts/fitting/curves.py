@@ -13,6 +13,8 @@ _SMALLEST_GAIN = 0.5  # of some sensor's held-out variance; a lesser bend is not
 _GAIN_UNDER_A_LIMIT = 0.1  # a limit that has not been allowed for yet hides most of what a bend explains
 _CANDIDATES, _MOST_FURTHER_KNOTS = 99, 6
 _FURTHER_GAIN = 0.03  # of some sensor's variance
+_MOST_DRIVERS = 12  # that are tried in a stage
+_WIDEST_GAP = 0.25  # of its range, that a driver may leap
 _MOST_STATES = 12
 
 
@@ -34,9 +36,7 @@ def responses(sensors: Floats, inputs: Floats) -> tuple[list[Floats], list[Ceili
     inputs, targets = inputs[rows], _standardised(sensors[rows])
     linear, bends, gains = _held_out_errors(targets, inputs), [], []
     for column in inputs.T:
-        knots = np.unique(np.quantile(column, _KNOTS))
-        knots = knots[(knots > column.min()) & (knots < column.max())]
-        bent = _held_out_errors(targets, np.c_[inputs, np.maximum(column[:, None] - knots, 0)])
+        knots, bent = _knots(column), _held_out_errors(targets, np.c_[inputs, _hinges(column)])
         gains.append((1 - bent / np.maximum(linear, 1e-300))[linear > 0].max(initial=0))
         bends.append(_refined(targets, inputs, column, knots) if gains[-1] > _GAIN_UNDER_A_LIMIT else np.zeros(0))
     sources = [*range(len(bends)), *(j for j, knots in enumerate(bends) for _ in knots)]
@@ -45,6 +45,41 @@ def responses(sensors: Floats, inputs: Floats) -> tuple[list[Floats], list[Ceili
     if ceilings := find_ceilings(np.where(read, targets, np.nan)[:, read.mean(axis=0) > 0.5], predictors, sources):
         return bends, ceilings
     return [knots if gain > _SMALLEST_GAIN else np.zeros(0) for knots, gain in zip(bends, gains, strict=True)], []
+
+
+def driver(sensors: Floats) -> tuple[int, Floats] | None:
+    """The one of a stage's `sensors` (rows, sensors) that the others follow along curves, and where those bend.
+
+    It stands in for an input, such as the wind at a turbine. A tag that leaps between levels is left to the modes.
+    """
+    rows = np.flatnonzero(2 * np.isfinite(sensors).sum(axis=1) > sensors.shape[1])
+    if len(rows) < _FEWEST_ROWS or sensors.shape[1] < 2:
+        return None
+    sample = sensors[rows[:: len(rows) // _FEWEST_ROWS]]
+    values, best, most = _standardised(sample), None, 0.0
+    for j in np.argsort(-np.square(values.T @ values).sum(axis=0))[:_MOST_DRIVERS]:
+        column, others = values[:, j], np.delete(values, j, axis=1)
+        gaps = np.diff(np.quantile(column, np.linspace(0.01, 0.99, _CANDIDATES)))
+        if gaps.max() >= _WIDEST_GAP * gaps.sum():
+            continue
+        others = others[:, np.argsort(-np.abs(column @ others))[: 2 * _MOST_DRIVERS]]
+        linear, bent = (_held_out_errors(others, each) for each in (column[:, None], np.c_[column, _hinges(column)]))
+        if (explained := -np.log(np.clip(bent[others.any(axis=0)] / len(values), 1e-3, 1)).sum()) > most:
+            best, most = (int(j), others) if (bent < (1 - _SMALLEST_GAIN) * linear).any() else None, explained
+    if best is None:
+        return None
+    read = np.isfinite(sample[:, best[0]])
+    column = sample[read, best[0]]
+    return best[0], _refined(best[1][read], column[:, None], column, _knots(column))
+
+
+def _hinges(column: Floats) -> Floats:
+    return np.maximum(column[:, None] - _knots(column), 0)
+
+
+def _knots(column: Floats) -> Floats:
+    knots = np.unique(np.quantile(column, _KNOTS))
+    return knots[(knots > column.min()) & (knots < column.max())]
 
 
 def _refined(targets: Floats, inputs: Floats, column: Floats, knots: Floats) -> Floats:
@@ -74,4 +109,5 @@ def _standardised(values: Floats) -> Floats:
     present = np.isfinite(values)
     known = np.where(present, values, 0)
     centred = (known - known.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
-    return centred / np.maximum(centred.std(axis=0), 1e-300)
+    deviation = centred.std(axis=0)
+    return centred / np.where(deviation > 1e-12 * np.abs(known).max(axis=0, initial=0), deviation, np.inf)

@@ -76,7 +76,17 @@ class History:
 
     def may_explain(self, sensor: int) -> Flags:
         """Of the model's columns. A constant explains nothing, and needs no explaining."""
-        return ~self.constant & ~self.constant[sensor] & ~self._by_formula[sensor]
+        allowed = ~self.constant & ~self.constant[sensor] & ~self._by_formula[sensor]
+        bends = self._bends_of >= 0
+        allowed[bends] &= self.places[self._bends_of[bends]] < self.places[sensor]
+        return allowed
+
+    @cached_property
+    def _bends_of(self) -> Ints:
+        """For each of the model's columns, the watched sensor of which it is a term, or -1."""
+        source = self.screen.source
+        sensor = {column: j for j, column in enumerate(source[: self.sensors].tolist())}
+        return np.array([-1] * self.sensors + [sensor.get(column, -1) for column in source[self.sensors :].tolist()])
 
     @cached_property
     def _by_formula(self) -> Flags:
@@ -104,7 +114,9 @@ class History:
         rows = np.flatnonzero(self.usable)
         sample = self.series.filled[:, rows[:: len(rows) // _ROWS_TO_ORDER + 1]]
         stages = [np.arange(*self.screen.bounds[k : k + 2]) for k in self.order]
-        return precedence(sample @ sample.T, [np.arange(self.sensors, len(sample)), *stages], self.links)
+        drivers = [np.isin(stage, self._bends_of) for stage in stages]
+        groups = [stage[part] for stage, first in zip(stages, drivers, strict=True) for part in (first, ~first)]
+        return precedence(sample @ sample.T, [np.arange(self.sensors, len(sample)), *groups], self.links)
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:

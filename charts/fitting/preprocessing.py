@@ -63,7 +63,7 @@ def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion])
     watched = _watched(layout, profiles)
     inputs, terms = _inputs(layout, profiles, values, watched)
     rules = [_rules(profiles[j], columns[j].on_change) for j in watched]
-    rules += [_input_rules(profiles[j], columns[j], j in inputs[:i]) for i, j in enumerate(inputs)]
+    rules += [_input_rules(profiles[j], columns[j], j in (*watched, *inputs[:i])) for i, j in enumerate(inputs)]
     trusted_repeats, stuck_after, longest_gap, held = map(np.array, zip(*rules, strict=True))
     bounds = np.searchsorted(watched, np.cumsum([0, *(len(stage.sensors) for stage in layout.stages)]))
     source = np.array(watched + inputs)
@@ -74,7 +74,8 @@ def preprocess(layout: Layout, blocks: list[Steps], exclusions: list[Exclusion])
     screen = Screen(source, trusted_repeats, stuck_after, longest_gap, bounds, np.array(straight))
     fresh = screen.apply(screen.start(), rows, ALWAYS).fresh
     terms.apply(fresh)
-    recurrences = find_recurrences(fresh, len(watched), kept)
+    own = np.r_[np.ones(len(watched), bool), ~np.isin(inputs, watched)]  # a sensor's bend is no input
+    recurrences = find_recurrences(fresh if own.all() else fresh[:, own], len(watched), kept)
     known = as_recurrences(recurrences)
     known.apply(known.start(), rows.steps, fresh, rows.restarts)
     modes = rows.values[:, [tag.name for tag in columns].index(layout.mode.name)] if layout.mode else None
@@ -123,6 +124,10 @@ def _inputs(
     moving = [j for j in range(first, first + len(layout.inputs)) if profiles[j].changes]
     plain = [j for j in moving if layout.columns[j].kind != "state"]
     terms = [(j, code, 1) for j in moving if j not in plain for code in curves.state_codes(values[:, j])]
+    for stage in () if layout.inputs else layout.stages:
+        own = [j for j in watched if layout.sensors[j] in stage.sensors]
+        if found := curves.driver(values[:, own]):
+            terms += [(own[found[0]], knot, 0) for knot in found[1]]
     bends, ceilings = curves.responses(values[:, watched], values[:, plain])
     first_bend = len(plain) + len(terms)
     terms += [(j, knot, 0) for j, knots in zip(plain, bends, strict=True) for knot in knots]
@@ -131,8 +136,9 @@ def _inputs(
     for ceiling in ceilings:
         mix[len(terms), mixed] = ceiling.weights
         terms.append((plain[ceiling.column], ceiling.knot, 0))
+    tilt = [np.mean(values[np.isfinite(values[:, j]), j] > knot) if j in watched else 0 for j, knot, _ in terms]
     knots, exact = np.array([term[1] for term in terms], float), np.array([term[2] for term in terms], np.int64)
-    return plain + [term[0] for term in terms], InputTerms(knots, exact, mix)
+    return plain + [term[0] for term in terms], InputTerms(knots, exact, mix, np.array(tilt, float))
 
 
 def _known_states(layout: Layout, whole: Record) -> KnownStates:

@@ -92,22 +92,25 @@ class InputTerms(NamedTuple):
 
     Where `exact`, a term is 1 while its input equals `knots`, and else 0. Otherwise it is the excess over the knot.
     mix: (terms, the inputs and their terms). Where a row is not all 0, the excess is that of this sum of them.
+    tilt: this share of the excess is taken off again, whatever its sign. A watched sensor's terms have no slope on
+    average, so that its fault shows through its own taps, which the diagnosis knows.
     """
 
     knots: Floats
     exact: Ints
     mix: Floats
+    tilt: Floats
 
     @classmethod
     def none(cls) -> "InputTerms":
-        return cls(np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 0)))
+        return cls(np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros(0))
 
     def apply(self, fresh: Floats) -> None:
         """In place, on (steps, the model's columns)."""
         if len(self.knots):
             terms, inputs = fresh[:, -len(self.knots) :], fresh[:, fresh.shape[1] - self.mix.shape[1] :]
             excess = terms - self.knots
-            terms[:] = np.where(self.exact, 1 - np.sign(np.abs(excess)), np.maximum(excess, 0))
+            terms[:] = np.where(self.exact, 1 - np.sign(np.abs(excess)), np.maximum(excess, 0) - self.tilt * excess)
             for i in np.flatnonzero(self.mix.any(axis=1)):
                 total = sum(self.mix[i, j] * inputs[:, j] for j in np.flatnonzero(self.mix[i]))
                 terms[:, i] = np.maximum(total - self.knots[i], 0)
