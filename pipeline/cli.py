@@ -19,10 +19,13 @@ from stagewatch.pipeline.commands.compare import compare
 from stagewatch.pipeline.commands.console import console
 from stagewatch.pipeline.commands.demo import demo
 from stagewatch.pipeline.commands.design import design
+from stagewatch.pipeline.commands.episodes import episodes
+from stagewatch.pipeline.commands.faults import faults
 from stagewatch.pipeline.commands.fit import fit
 from stagewatch.pipeline.commands.init import init
 from stagewatch.pipeline.commands.learn import learn
 from stagewatch.pipeline.commands.metrics import metrics
+from stagewatch.pipeline.commands.note import note
 from stagewatch.pipeline.commands.notify import notify
 from stagewatch.pipeline.commands.pause import pause
 from stagewatch.pipeline.commands.promote import promote
@@ -54,6 +57,9 @@ for _command in (
     bridge,
     run,
     alarms,
+    note,
+    episodes,
+    faults,
     accept,
     pause,
     retire,

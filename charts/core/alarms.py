@@ -57,16 +57,15 @@ class ChartSignal(msgspec.Struct, frozen=True):
 
 
 class Trait(msgspec.Struct, frozen=True):
-    """One sensor's part in a fault's signature: the shift and the added noise of its one-step and level residuals.
+    """One sensor's part in a fault's signature, in its unit: its shift, and the noise added about its level.
 
-    Each is in that residual's standard deviations.
+    step_noise: that added to its prediction from the step before.
     """
 
     name: str
-    step_shift: float
-    level_shift: float
+    shift: float
+    noise: float
     step_noise: float
-    level_noise: float
 
 
 class Resemblance(msgspec.Struct, frozen=True):

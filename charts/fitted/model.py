@@ -11,6 +11,7 @@ from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.fitted.storage import read_model, write_model
 from stagewatch.charts.known.catalogue import FaultCatalogue
 from stagewatch.charts.known.examples import KnownFaults
+from stagewatch.charts.known.signatures import SignatureSpace
 from stagewatch.charts.screening.timeline import Timeline
 
 
@@ -30,6 +31,7 @@ class PlantModel:
     ) -> None:
         self.known, self.timezone, self._stored_zone = known or KnownFaults(), timezone, timezone
         self.layout, self.settings, self.lines = layout, settings, lines
+        self._spaces: dict[tuple[str, int], SignatureSpace] = {}
         self.timeline = Timeline(layout)
 
     @cached_property
@@ -40,6 +42,14 @@ class PlantModel:
     @cached_property
     def catalogue(self) -> FaultCatalogue:
         return FaultCatalogue(self.known)
+
+    def signature_space(self, line: str, mode: int = 0) -> SignatureSpace:
+        if (key := (line if line in self.lines else DEFAULT_LINE, mode)) not in self._spaces:
+            fitted, sensors = self.for_line(line), self.layout.sensors
+            names, model = [sensors[column].name for column in fitted.watched_columns], fitted.by_mode[mode]
+            assert model
+            self._spaces[key] = SignatureSpace(names, model.cascade, model.levels, model.movement)
+        return self._spaces[key]
 
     def knowing(self, known: KnownFaults) -> "PlantModel":
         """The same model with these known faults, and so with another id."""

@@ -101,7 +101,12 @@ class KnownFaults(msgspec.Struct, frozen=True, omit_defaults=True):
         return KnownFaults(tuple(examples), tuple(sorted({*self.sensors, *sensors})))
 
     def taking(self, newer: "KnownFaults", sensors: Sequence[str]) -> "KnownFaults":
-        """These, and those of a new model with these `sensors`."""
-        commanded = {each.key for each in self.examples if each.by_command}
-        examples = (each for each in newer.on_plant(sensors).examples if each.key not in commanded)
-        return self.on_plant(sensors).adding(examples)
+        """These, and those of a model with these `sensors`. A command's word stands, with the model's signatures."""
+        own, examples = self.on_plant(sensors), []
+        commanded = {each.key: each for each in own.examples if each.by_command}
+        for example in newer.on_plant(sensors).examples:
+            if (told := commanded.get(example.key)) is None:
+                examples.append(example)
+            elif told.name and example.signatures:
+                examples.append(replace(told, signatures=example.signatures, unseen=example.unseen))
+        return own.adding(examples)

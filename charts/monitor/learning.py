@@ -10,7 +10,7 @@ from stagewatch.charts.core.arrays import Steps
 from stagewatch.charts.core.times import nearest_step, parse_instant
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.known.examples import Example
-from stagewatch.charts.known.signatures import Signature, typical
+from stagewatch.charts.known.signatures import Signature
 from stagewatch.charts.monitor.line import LineMonitor
 
 _GRACE = 10  # steps by which an episode may precede a fault's start, and a look at it follow the end
@@ -24,6 +24,12 @@ class _Fault:
         self.first, self.last = (nearest_step(time, period) for time in (parse_instant(example.seen), end_ms))
         self.own: list[Signature] = []
         self.joined: list[Signature] = []
+
+    def learned(self, model: PlantModel) -> Example | None:
+        if not self.steps:
+            return None
+        signatures = model.signature_space(self.example.line).typical(self.own or self.joined)
+        return msgspec.structs.replace(self.example, signatures=signatures)
 
 
 def learn(model: PlantModel, blocks: Iterable[Steps], faults: Sequence[tuple[Example, int]]) -> list[Example | None]:
@@ -53,7 +59,4 @@ def learn(model: PlantModel, blocks: Iterable[Steps], faults: Sequence[tuple[Exa
         monitors[line].update(steps, values)
         for fault in by_line[line]:
             fault.steps += int(((fault.first <= steps) & (steps <= fault.last)).sum())
-    return [
-        msgspec.structs.replace(fault.example, signatures=typical(fault.own or fault.joined)) if fault.steps else None
-        for fault in every
-    ]
+    return [fault.learned(model) for fault in every]

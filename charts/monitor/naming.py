@@ -1,7 +1,7 @@
 """Gives an episode's records their signature, and the name of the known fault that it looks like."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -11,10 +11,12 @@ from stagewatch.charts.core.alarms import Alarm, Resemblance
 from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.diagnosis.isolation import WINDOW
 from stagewatch.charts.diagnosis.sentences import day
-from stagewatch.charts.known.catalogue import SIMILAR, STILL_SIMILAR, FaultCatalogue
-from stagewatch.charts.known.signatures import Moments, Signature, beyond, signature
-from stagewatch.charts.models.effects import among_sensors
-from stagewatch.charts.monitor.baselines import MODELS, ONE_STEP
+from stagewatch.charts.fitted.line import MEAN_LENGTHS
+from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts.known.catalogue import SIMILAR, STILL_SIMILAR
+from stagewatch.charts.known.signatures import Signature, beyond, moments
+from stagewatch.charts.models.baseline import LEVEL, SQUARE
+from stagewatch.charts.monitor.baselines import LEVELS, MODELS, ONE_STEP
 from stagewatch.charts.monitor.process.episode import Episode
 from stagewatch.charts.monitor.records import Records
 from stagewatch.charts.monitor.scoring import Scorer
@@ -35,8 +37,8 @@ class Naming(NamedTuple):
 class Namer:
     """`listener` is given each signature, with its step and its episode's latest record, if it has had one."""
 
-    def __init__(self, catalogue: FaultCatalogue, records: Records) -> None:
-        self.catalogue, self._records = catalogue, records
+    def __init__(self, model: PlantModel, line: str, records: Records) -> None:
+        self.catalogue, self._records, self._space = model.catalogue, records, partial(model.signature_space, line)
         self.listener: Callable[[int, Alarm | None, Signature], object] = lambda *_: None
 
     def process(self, scorer: Scorer, episode: Episode, step: int) -> Naming:
@@ -44,35 +46,29 @@ class Namer:
         rows, model, baselines = min(scorer.row - episode.first_row, WINDOW), scorer.model, scorer.baselines()
         if rows < _FEWEST_ROWS:
             return Naming()
-        level, noise = (np.array([part(each) for each in MODELS]) for part in (baselines.levels, baselines.noise))
+        level, noise = baselines.levels(LEVELS), np.array([baselines.noise(each) for each in MODELS])
         for j, normal in episode.normal.get(scorer.mode, {}).items():
-            level[:, j], _, square = np.transpose(normal)
-            noise[:, j] = np.sqrt(np.maximum(square, 1))
-        count, mean, spread = Moments.of(scorer.layers[-rows:, : len(MODELS)])
-        errors = model.spread_by_count
-        error = np.take_along_axis(errors, np.minimum(count, errors.shape[2] - 1)[..., None], axis=2)[..., 0]
-        shifts = beyond(np.where(count, mean - level, 0), _CHANCE * error * noise)
-        usual = noise * np.sqrt(1 + _CHANCE * model.variance_spread * np.sqrt(2 / np.maximum(count, 2)))
-        parts = np.vstack([shifts, beyond(spread, usual)])
-        found = signature(self._names, parts)
-        if (evidence := float(f"{rows * (parts**2).sum():.6g}")) > episode.evidence:
+            level[j], noise[:, j] = normal[LEVELS][LEVEL], [max(each[SQUARE], 1) ** 0.5 for each in normal]
+        count, mean, spread = moments(scorer.layers[-rows:, : len(MODELS)])
+        error = model.spread_by_count[LEVELS, np.arange(len(level)), np.minimum(count[LEVELS], MEAN_LENGTHS[-1])]
+        shift = beyond(np.where(count[LEVELS], mean[LEVELS] - level, 0), _CHANCE * error * noise[LEVELS])
+        added = beyond(spread, noise * np.sqrt(1 + _CHANCE * model.variance_spread * np.sqrt(2 / np.maximum(count, 2))))
+        errors = np.array([shift, added[LEVELS], added[ONE_STEP]])
+        found = self._space(scorer.mode).signature(errors)
+        if (evidence := float(rows * (errors**2).sum())) > episode.evidence:
             episode.signature, episode.evidence = found, evidence
         self.listener(step, episode.record, found)
         least = 1 - (1 - SIMILAR) * min(rows / _ENOUGH_ROWS, 1)
-        blamed = [self._names[cause.variable] for cause in episode.all_causes]
-        return self._naming(found, episode.signature, blamed, least, episode.record)
+        blamed = [cause.variable for cause in episode.all_causes]
+        return self._naming(scorer.mode, found, episode.signature, blamed, least, episode.record)
 
-    def trend(self, levels: Floats, sensors: Sequence[int], step: int, last: Alarm | None) -> Naming:
-        """By the level errors, in the sensors' units, and the one-step errors that those give once all has settled."""
-        line = self._records.fitted
-        model, cascade, parts = line.usual, line.usual.cascade, np.zeros((4, len(levels)))
-        levels = beyond(levels, _CHANCE * line.trend.deviation)
-        moved = model.movement @ levels / cascade.scale[: cascade.sensors]
-        errors = moved - among_sensors(cascade.taps, cascade.sensors) @ moved
-        parts[:2] = beyond(errors, _CHANCE * model.mean_spread[ONE_STEP, :, -1]), levels / model.levels.scale
-        found = signature(self._names, parts)
+    def trend(self, levels: Floats, blamed: list[int], step: int, last: Alarm | None) -> Naming:
+        """By the displacements from the fitted levels, in the sensors' units."""
+        line, errors = self._records.fitted, np.zeros((3, len(levels)))
+        errors[0] = beyond(levels, _CHANCE * line.trend.deviation) / line.usual.levels.scale
+        found = self._space(0).signature(errors)
         self.listener(step, last, found)
-        return self._naming(found, found, [self._names[j] for j in sensors], SIMILAR, last)
+        return self._naming(0, found, found, blamed, SIMILAR, last)
 
     def named(self, record: Alarm, naming: Naming) -> Alarm:
         message = record.message
@@ -82,15 +78,11 @@ class Namer:
             message += "." * (not message.endswith((".", "!", "?")))
         return msgspec.structs.replace(record, message=message, **naming._asdict())
 
-    @cached_property
-    def _names(self) -> list[str]:
-        return [place.name for place in self._records.places]
-
     def _naming(
-        self, now: Signature, clearest: Signature, blamed: list[str], least: float, last: Alarm | None
+        self, mode: int, now: Signature, clearest: Signature, blamed: list[int], least: float, last: Alarm | None
     ) -> Naming:
         """A name that has been given stays for as long as the episode's `clearest` signature bears it out."""
-        resembles = self.catalogue.match(now, blamed, least)
+        resembles = self.catalogue.match(self._space(mode), now, blamed, least)
         if not resembles and last and last.resembles:
-            resembles = self.catalogue.match(clearest, blamed, STILL_SIMILAR, last.resembles.name)
+            resembles = self.catalogue.match(self._space(mode), clearest, blamed, STILL_SIMILAR, last.resembles.name)
         return Naming(now, resembles)

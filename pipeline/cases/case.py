@@ -1,6 +1,6 @@
 """An episode as the database keeps it, with what operators said about it. Times are milliseconds. Light to import."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 import msgspec
 
@@ -25,12 +25,21 @@ class Act(msgspec.Struct, frozen=True, kw_only=True):
     advice: Annotated[str, msgspec.Meta(max_length=LONGEST_ADVICE)] = ""
 
 
+def verdict_of(text: str | None) -> CaseVerdict | None:
+    for verdict in get_args(CaseVerdict):
+        if text and text.lower().replace("-", " ").replace("_", " ") == verdict.replace("_", " "):
+            return verdict
+    if text:
+        raise InputError(f"{text[:60]!r} is no verdict; those are {', '.join(get_args(CaseVerdict))}")
+    return None
+
+
 def new_act(
     by: str, *, acknowledge: bool = False, text: str = "", verdict: str | None = None, name: str = "", advice: str = ""
 ) -> Act:
     """A `name` without a verdict is that of a fault. Raises `InputError` for an act that makes no sense."""
     by, name, advice = (" ".join(each.split()) for each in (by, name, advice))
-    verdict = verdict or ("fault" if name else None)
+    verdict = verdict_of(verdict) or ("fault" if name else None)
     fields = {"by": by, "text": text.strip(), "verdict": verdict, "name": name, "advice": advice}
     try:
         act = msgspec.convert(fields | {"time": wall_clock(), "acknowledge": acknowledge}, Act)

@@ -1,20 +1,22 @@
 """One plant's episodes, with their records, their evidence and the operators' acts."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
 import msgspec
 
-from stagewatch.charts.core.alarms import Alarm
+from stagewatch.charts.core.alarms import Alarm, Trait
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.times import parse_instant
+from stagewatch.charts.core.times import format_instant, parse_instant
+from stagewatch.charts.known.examples import MOST_SIGNATURES, Example
 from stagewatch.pipeline.cases.case import Act, Case, CaseQuery
 from stagewatch.pipeline.cases.database import Database
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.results.episodes import EpisodeTracker
 from stagewatch.transforms.core.plots import PlotRecord
+from stagewatch.transforms.core.state import JobState
 
 _COLUMNS = Case.__struct_fields__[:-1]
 _IN_PLACE = "id IN (SELECT episode FROM places WHERE kind = '{0}' AND name = :{0})"
@@ -60,9 +62,8 @@ class CaseStore:
 
     def note(self, episode_id: str, act: Act) -> Case:
         """Keep an operator's act. A name, or the loss of one, is left for the job to be taught."""
+        self.require(episode_id)
         with self._database.transaction(writes=True) as database:
-            if not _cases(database, "id = ?", (episode_id,)):
-                raise InputError(f"there is no episode {episode_id[:100]} among those that `stagewatch episodes` lists")
             database.execute("INSERT INTO acts VALUES (NULL, ?, ?)", (episode_id, _text(act)))
             if act.verdict:
                 database.execute(
@@ -71,6 +72,11 @@ class CaseStore:
                     msgspec.structs.asdict(act) | {"id": episode_id},
                 )
             return _cases(database, "id = ?", (episode_id,))[0]
+
+    def require(self, episode_id: str) -> Case:
+        if case := self.get(episode_id):
+            return case
+        raise InputError(f"there is no episode {episode_id[:100]} among those that `stagewatch episodes` lists")
 
     def get(self, episode_id: str) -> Case | None:
         return self.get_many([episode_id]).get(episode_id)
@@ -87,9 +93,43 @@ class CaseStore:
         with self._database.transaction() as database:
             return _cases(database, f"{where} ORDER BY raised DESC, id LIMIT coalesce(:most, -1)", given)
 
-    def open_ids(self) -> set[str]:
+    def reconcile(self, state: JobState) -> None:
+        """Open and close episodes as the job holds them, since records expire and jobs start afresh.
+
+        A record that was only on its way puts that right when it comes.
+        """
+        held = {episode.record.id: episode.record for episode in state.episodes}
+        with self._database.transaction(writes=True) as database:
+            rows = database.execute("SELECT id, line, latest FROM episodes WHERE cleared IS NULL").fetchall()
+            for episode_id, line, latest in rows:
+                is_past = line not in state.lines or (state.lines[line].last_step or 0) > latest
+                if not held.pop(episode_id, None) and is_past:
+                    ending = "UPDATE episodes SET cleared = latest, reason = 'stopped' WHERE id = ?"
+                    database.execute(ending, (episode_id,))
+        self.add(held.values())
+
+    def teach(self, send: Callable[[Example, str], object]) -> None:
+        """Call `send` with each example that the job has yet to be told of, and with who gave the verdict."""
         with self._database.transaction() as database:
-            return {row[0] for row in database.execute("SELECT id FROM episodes WHERE cleared IS NULL")}
+            waiting = database.execute("SELECT id, untaught FROM episodes WHERE untaught ORDER BY raised").fetchall()
+        for episode_id, changes in waiting:
+            case = self.require(episode_id)
+            signatures = _signatures(self.records(episode_id)) if case.name else ()
+            if signatures or not case.name:
+                by = next(act.by for act in reversed(case.acts) if act.verdict)
+                send(Example(case.line, format_instant(case.onset), case.name, case.advice, signatures), by)
+            elif case.cleared is None and case.diagnosis.category != "data":
+                continue  # it is too young to have one
+            with self._database.transaction(writes=True) as database:
+                done = "UPDATE episodes SET untaught = 0 WHERE id = ? AND untaught = ?"
+                database.execute(done, (episode_id, changes))
+
+    def teach_again(self, known: Collection[str]) -> None:
+        """For a job that knows only these names, as one does that has lost its state."""
+        lacking = [name for name in self.names() if name.casefold() not in {each.casefold() for each in known}]
+        with self._database.transaction(writes=True) as database:
+            again = "UPDATE episodes SET untaught = untaught + 1 WHERE name IN (SELECT value FROM json_each(?))"
+            database.execute(again, (_text(lacking),))
 
     def records(self, episode_id: str) -> list[Alarm]:
         """Oldest first."""
@@ -129,7 +169,8 @@ class CaseStore:
         columns, values = ", ".join(row), ", ".join(f":{name}" for name in row)
         database.execute(
             f"INSERT INTO episodes ({columns}) VALUES ({values}) "
-            f"ON CONFLICT (id) DO UPDATE SET ({columns}) = ({values}), untaught = untaught + (name != '')",
+            f"ON CONFLICT (id) DO UPDATE SET ({columns}) = ({values}), "
+            "untaught = untaught + (name != '' AND cleared IS NOT :cleared)",  # its last record has its best signature
             row,
         )
 
@@ -148,6 +189,13 @@ def open_cases(plant: Plant) -> Iterator[CaseStore]:
 
 def _text(value: object) -> str:
     return msgspec.json.encode(value).decode()
+
+
+def _signatures(records: list[Alarm]) -> tuple[tuple[Trait, ...], ...]:
+    """Some from all of an episode's course, the last first. Its first rests on the fewest readings."""
+    given = [record.signature for record in records if record.signature]
+    given = given[:0:-1] or given
+    return tuple(dict.fromkeys(given[:: len(given) // (MOST_SIGNATURES + 1) + 1]))[:MOST_SIGNATURES]
 
 
 def _records(database: sqlite3.Connection, episode_id: str) -> list[Alarm]:

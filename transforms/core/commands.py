@@ -9,9 +9,11 @@ import msgspec
 
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import Duration, format_instant, parse_instant
+from stagewatch.charts.known.examples import LONGEST_NAME, Example
 from stagewatch.transforms.core.clock import wall_clock
 
-Action = Literal["accept", "undo", "pause", "resume", "promote", "retire", "plot"]
+Action = Literal["accept", "undo", "pause", "resume", "promote", "retire", "plot", "teach", "rename"]
+LESSONS = ("teach", "rename")
 _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=1000)]
 _NEEDS: dict[str, tuple[str, ...]] = {
     "accept": ("line", "episode"),
@@ -19,8 +21,8 @@ _NEEDS: dict[str, tuple[str, ...]] = {
     "pause": ("until",),
     "promote": ("model",),
 }
-_NEEDS |= {"resume": (), "retire": ("line",), "plot": ("line",)}
-_MAY_HAVE = {"pause": ("line", "sensor"), "resume": ("line", "sensor")}
+_NEEDS |= {"resume": (), "retire": ("line",), "plot": ("line",), "teach": ("example",), "rename": ("fault",)}
+_MAY_HAVE = {"pause": ("line", "sensor"), "resume": ("line", "sensor"), "rename": ("name",)}
 _LONGEST_PAUSE = Duration.parse("366d")
 
 
@@ -32,6 +34,7 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     resume: ends the pause of just that `line` and `sensor`. Other pauses that cover them go on.
     retire: forget a `line`. plot: publish the readings of a `line` for a while.
     promote: the `model` with this id, whose file goes before the command as `ModelPart` records.
+    teach: an `example` of a known fault, to every line. rename: give a known `fault` this `name`, or else forget it.
     """
 
     schema: Literal[1] = 1
@@ -46,10 +49,13 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     sensor: _Name | None = None
     until: str | None = None
     model: _Name | None = None
+    example: Example | None = None
+    fault: _Name | None = None
+    name: Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)] | None = None
 
     def __post_init__(self) -> None:
         needed = _NEEDS[self.action]
-        for name in ("line", "episode", "sensor", "until", "model"):
+        for name in ("line", "episode", "sensor", "until", "model", "example", "fault", "name"):
             given = getattr(self, name) is not None
             if name in needed and not given:
                 raise ValueError(f"{self.action} needs `{name}`")
@@ -66,6 +72,11 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     def summary(self) -> str:
         if self.action in ("retire", "plot"):
             return f"{self.action} line {self.line}"
+        if self.example:
+            what = f"teach {self.example.name} from" if self.example.name else "forget"
+            return f"{what} the fault of {self.example.seen}"
+        if self.fault:
+            return f"rename {self.fault} to {self.name}" if self.name else f"forget {self.fault}"
         subject = self.episode or self.model or self.sensor or "all sensors"
         subject += f" until {self.until}" if self.until else ""
         return f"{self.action} {subject}{f' on line {self.line}' if self.line else ''}"
@@ -88,7 +99,7 @@ class ModelPart(msgspec.Struct, frozen=True, kw_only=True):
 def new_command(action: Action, plant: str, by: str | None = None, **fields: Any) -> Command:
     """A command with a new id and the time now, by this account's user unless `by` says otherwise."""
     now = format_instant(wall_clock())
-    written = {"id": secrets.token_hex(8), "action": action, "plant": plant, "by": by or _user(), "time": now}
+    written = {"id": secrets.token_hex(8), "action": action, "plant": plant, "by": by or this_user(), "time": now}
     try:
         return msgspec.convert(written | fields, Command)
     except msgspec.ValidationError as error:
@@ -110,7 +121,7 @@ def standing_pauses(commands: Iterable[Command], now: int) -> list[Command]:
     return [pause for pause in latest.values() if pause.until and parse_instant(pause.until) > now]
 
 
-def _user() -> str:
+def this_user() -> str:
     try:
         return getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name

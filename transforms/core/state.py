@@ -12,10 +12,11 @@ import msgspec
 from stagewatch.charts.core.alarms import Alarm, Severity
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant, parse_instant
+from stagewatch.charts.known.examples import KnownFault
 from stagewatch.transforms.core.status import Heartbeat
 
 _LARGEST_PART = 500_000  # bytes; brokers take a megabyte by default
-_LISTS = ("episodes", "pauses", "unwatched", "plotted", "levels")
+_LISTS = ("episodes", "pauses", "unwatched", "plotted", "levels", "known")
 _MAPS = ("lines", "accepted", "scores")
 _SEVERITIES = get_args(Severity)
 
@@ -124,6 +125,7 @@ class JobState(msgspec.Struct, frozen=True, kw_only=True, tag="state", tag_field
     plotted: list[str] = []
     scores: dict[str, dict[str, dict[str, float | None]]] = {}
     levels: list[SensorLevel] = []
+    known: list[KnownFault] = []
     counters: Counters = msgspec.field(default_factory=Counters)
     part: int = 0
     parts: int = 1

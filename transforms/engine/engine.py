@@ -15,6 +15,7 @@ from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.alignment.aligner import ClosedSteps
 from stagewatch.transforms.alignment.grid import FOREVER, NEVER
 from stagewatch.transforms.alignment.stream import UNSEEN, source_of
+from stagewatch.transforms.core.commands import LESSONS
 from stagewatch.transforms.core.runs import as_runs
 from stagewatch.transforms.core.status import Receipt
 from stagewatch.transforms.engine.context import Context, ModelChoice
@@ -116,6 +117,10 @@ class Engine:
             lines.pauses.take(command)
         if order.model:
             self._promote(order.model)
+        if command.action in LESSONS:
+            lines.context = lines.context.taught(command)
+        if command.example:  # the job's own receipt has the signatures, which a fleet's would repeat
+            command = msgspec.structs.replace(command, example=msgspec.structs.replace(command.example, signatures=()))
         for line in list(self._monitors) if command.line is None else [command.line]:
             receipt = lines.receipt(command, line)
             try:
@@ -143,6 +148,7 @@ class Engine:
         header = EngineHeader(
             self._models, list(self._monitors), lines.episodes, list(lines.pauses), aligner, sequence, self.hold
         )
+        header.known = lines.context.catalogue.faults
         return Head(msgspec.Raw(msgspec.json.encode(header)), nest("aligner", arrays) | nest("sequence", waiting))
 
     def to_bytes(self) -> bytes:
@@ -163,6 +169,7 @@ class Engine:
             self._lines.context = context.with_model(promoted(models.in_force))
         if promoted:
             self._models = models
+        self._lines.context = self._lines.context.knowing(header.known)
         self.sequencer, self.hold = stored.sequencer, header.hold
         self._lines.load(stored, now, out)
         return self, out
@@ -174,6 +181,8 @@ class Engine:
         replayed = self._lines.context.replayed
         if replayed and receipt.command.model:
             self._promote(replayed.models[receipt.command.model])
+        if receipt.command.action in LESSONS:
+            self._lines.context = self._lines.context.taught(receipt.command)
         with suppress(InputError):  # with other data or another model, the episode may not be there
             self._lines.carry_out(receipt, 0, out)
         self._lines.add(str(receipt.line), out)  # a line that was retired has come back

@@ -9,7 +9,7 @@ from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.transforms.alignment.aligner import Aligner
 from stagewatch.transforms.alignment.grid import present
 from stagewatch.transforms.alignment.lines import CLOSED
-from stagewatch.transforms.core.commands import Command
+from stagewatch.transforms.core.commands import LESSONS, Command
 from stagewatch.transforms.core.records import ReadingBlock
 from stagewatch.transforms.core.status import Receipt
 from stagewatch.transforms.engine.context import Context, serves_any_line
@@ -118,6 +118,8 @@ class Lines:
             self._after_new_model(line, now, out)
         elif command.action == "retire":
             self._drop(line, now, "stopped", "The line was retired", out)
+        elif command.action in LESSONS:
+            self.monitors.edit(line).namer.catalogue = self.context.catalogue
         elif command.action == "accept":
             self.publish(self.monitors.edit(line).accept(str(command.episode)), out)
         elif command.action == "undo":

@@ -9,6 +9,7 @@ import numpy as np
 from stagewatch.charts.core.arrays import Arrays
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.packing import pack, unnest, unpack
+from stagewatch.charts.known.examples import KnownFaults
 from stagewatch.transforms.alignment.stored import AlignerHeader, StoredAlignment, stored_lines
 from stagewatch.transforms.core.commands import Command
 from stagewatch.transforms.engine.context import ModelChoice
@@ -28,6 +29,7 @@ class EngineHeader(msgspec.Struct, omit_defaults=True):
     aligner: AlignerHeader | None = None
     sequence: SequenceState | None = None
     hold: Hold | None = None
+    known: KnownFaults = KnownFaults()
 
 
 class Head(NamedTuple):

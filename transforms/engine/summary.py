@@ -8,6 +8,7 @@ import msgspec
 from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.core.wording import listed
 from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts.known.examples import KnownFault
 from stagewatch.transforms.alignment.grid import NEVER
 from stagewatch.transforms.alignment.lines import CLOSED_AT
 from stagewatch.transforms.core.plots import PlotRecord
@@ -42,6 +43,7 @@ class EngineSummary(msgspec.Struct, kw_only=True):
     plotted: list[str] = []
     scores: dict[str, dict[str, dict[str, float | None]]] = {}
     levels: list[SensorLevel] = []
+    known: list[KnownFault] = []
     waiting_readings: int = 0
     plots: list[PlotRecord] = []
 
@@ -75,6 +77,7 @@ def summarise(lines: Lines, now: int) -> EngineSummary:
         plotted=monitors.plotter.lines,
         levels=lines.levels.measure(monitors) if context.plots else [],
         waiting_readings=int(lines.aligner.surplus().sum()),
+        known=list(context.catalogue.listed.values()),
         plots=monitors.plotter.take(),
     )
     closed_at = table.fields[CLOSED_AT].tolist()
@@ -147,5 +150,6 @@ def job_state(job: JobHealth, summaries: Sequence[EngineSummary], now: int) -> J
         plotted=[line for each in summaries for line in each.plotted],
         scores={line: scores for each in summaries for line, scores in each.scores.items()},
         levels=furthest(level for each in summaries for level in each.levels),
+        known=max(summaries, key=lambda each: each.at).known if summaries else [],
         counters=msgspec.structs.replace(job.counters, waiting_readings=sum(e.waiting_readings for e in summaries)),
     )

@@ -12,7 +12,7 @@ from stagewatch.charts.core.layout import DEFAULT_LINE
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.transforms.alignment.grid import NEVER
 from stagewatch.transforms.core.clock import wall_clock
-from stagewatch.transforms.core.commands import Command, standing_pauses
+from stagewatch.transforms.core.commands import LESSONS, Command, standing_pauses
 from stagewatch.transforms.core.records import Reject
 from stagewatch.transforms.core.status import HEARTBEAT_SECONDS, Receipt
 from stagewatch.transforms.engine.context import ModelChoice, serves_any_line
@@ -34,6 +34,7 @@ class CoordinatorState(msgspec.Struct, kw_only=True):
     """keys: those of the engines that have been sent anything. heard: some line has sent a reading.
 
     promotion: the command that gave the model in force. retired: lines of the model that are no longer expected.
+    lessons: about known faults, where each new line gets an engine of its own.
     promoted_over: release 0.2 had it in place of `models`.
     """
 
@@ -43,6 +44,7 @@ class CoordinatorState(msgspec.Struct, kw_only=True):
     models: ModelChoice | None = None
     promotion: Command | None = None
     retired: list[str] = []
+    lessons: list[Command] = []
     promoted_over: str | None = None
 
 
@@ -128,6 +130,8 @@ class Coordinator:
             self.model, state.promotion, state.models = order.model, command, state.models.promoting(order.model.id)
             self.model.timezone = self._given.timezone
             self._reported.clear()
+        if command.action in LESSONS and self._groups == 0:
+            state.lessons.append(command)
         for key in state.keys:
             yield Addressed(key, self._order(command, key))
         yield Receipt(command=command, outcome="applied")
@@ -137,7 +141,8 @@ class Coordinator:
         state = self.state
         for key in set(keys) - state.keys:
             state.keys.add(key)
-            for command in filter(None, (state.promotion, *standing_pauses(state.commands.pauses, wall_clock()))):
+            pauses = standing_pauses(state.commands.pauses, wall_clock())
+            for command in filter(None, (state.promotion, *state.lessons, *pauses)):
                 yield Addressed(key, self._order(command, key))
 
     def _order(self, command: Command, key: str) -> Order:

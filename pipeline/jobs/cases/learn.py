@@ -76,7 +76,8 @@ def say_learned(model: PlantModel, lessons: Sequence[Example]) -> None:
     alike = {
         tuple(sorted((example.name, other)))
         for example in lessons
-        for other in model.catalogue.similar_names(example.signatures[0] if example.signatures else ())
+        for signature in example.signatures[:1]
+        for other in model.catalogue.similar_names(model.signature_space(example.line), signature)
         if other.casefold() != example.name.casefold()
     }
     for pair in sorted(alike)[:_MOST_WARNINGS]:

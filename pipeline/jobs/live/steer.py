@@ -58,6 +58,9 @@ class CommandSender:
         model = load_model(path, self._plant)
         self._send(lambda _: self._new("promote", model=model.id), model.to_bytes())
 
+    def rename(self, fault: str, name: str) -> None:
+        self._send(lambda _: self._new("rename", fault=fault, **({"name": name} if name else {})))
+
     def _new(self, action: Action, **fields: str) -> Command:
         return new_command(action, self._name, self._by, note=self._note, **fields)
 

@@ -54,10 +54,9 @@ class ResemblanceRow(NamedTuple):
 
 class TraitRow(NamedTuple):
     name: str
-    step_shift: float
-    level_shift: float
+    shift: float
+    noise: float
     step_noise: float
-    level_noise: float
 
 
 class AlarmRow(NamedTuple):
