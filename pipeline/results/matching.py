@@ -10,6 +10,7 @@ import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm, FaultyVariable
 from stagewatch.charts.core.times import format_instant, nearest_step, parse_instant
+from stagewatch.charts.known.examples import LONGEST_NAME
 from stagewatch.pipeline.plant_file.labels import Label
 from stagewatch.pipeline.results.episodes import SETTLING_STEPS, TrackedEpisode, blamed
 from stagewatch.pipeline.results.summary import LabelResult, Verdict
@@ -39,6 +40,7 @@ class LabelProgress:
     already_in_alarm: bool = False
     unwatched: Counter[str] = field(default_factory=Counter)
     episodes: int = 0
+    resembles: str | None = None
     candidates: dict[str, _Candidate] = field(default_factory=dict)
 
 
@@ -74,6 +76,9 @@ class LabelMatcher:
                     case.episodes += 1
                 if len(case.candidates) < _MOST_CANDIDATES:
                     case.candidates[alarm.id] = _Candidate(step, alarm.event != "raised", alarm)
+            is_its_own = alarm.id in case.candidates or episode.raised_ms // self._period >= case.first
+            if is_its_own and alarm.resembles and step <= case.last + GRACE_STEPS:
+                case.resembles = alarm.resembles.name
 
     def verdict(self, false_alarms: int) -> Verdict:
         results = [self._result(case) for case in self._cases]
@@ -90,6 +95,8 @@ class LabelMatcher:
             median_delay_seconds=statistics.median(delays) if delays else None,
             mean_signal_share=statistics.fmean(shares) if shares else None,
             faults=results,
+            right_name=sum(result.right_name is True for result in results),
+            wrong_name=sum(result.right_name is False for result in results),
             unwatched=sum(result.outcome == "missed" and bool(result.unwatched) for result in results),
         )
 
@@ -125,6 +132,9 @@ class LabelMatcher:
             episodes=case.episodes,
             signal_share=case.signals / case.steps if case.steps else None,
         )
+        if case.resembles:
+            result.resembles, name = case.resembles, label.description[:LONGEST_NAME]
+            result.right_name = name.casefold() == case.resembles.casefold() if name else None
         if case.candidates:
             self._diagnose(result, case, *self._choose(case))
         return result

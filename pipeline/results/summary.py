@@ -92,6 +92,7 @@ class LabelResult(msgspec.Struct, kw_only=True):
     """What became of one label. The `named_` fields are the diagnosis ten steps after the fault was found.
 
     unwatched: why the line was not watched for most of the label, if it was not.
+    resembles: the last known fault that it was taken for. right_name: whether that is its description.
     """
 
     line: str
@@ -110,6 +111,8 @@ class LabelResult(msgspec.Struct, kw_only=True):
     named_variables: tuple[str, ...] = ()
     right_stage: bool | None = None
     signal_share: float | None = None
+    resembles: str | None = None
+    right_name: bool | None = None
 
 
 class Verdict(msgspec.Struct):
@@ -127,6 +130,8 @@ class Verdict(msgspec.Struct):
     mean_signal_share: float | None
     faults: list[LabelResult]
     unwatched: int = 0
+    right_name: int = 0
+    wrong_name: int = 0
 
 
 class Unused(msgspec.Struct):

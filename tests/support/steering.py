@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from support.broker import wait_for
 from support.streaming import FIRST, LAYOUT, model, readings
 
 BIASED = readings(600)
@@ -29,6 +30,8 @@ def a_week_of_commands(site, settle, crash):
     )
     send(80, 90)
     assert ids(reason="accepted") == [bias]
+    assert "sent to the job" in site.command("note", bias, "--name=Recalibrated").stdout
+    wait_for(lambda: site.published()["known"], 100, lambda: "the job to learn a name")
     crash()
     send(90, 99)
     assert ids(event="raised") == [bias]
@@ -37,6 +40,7 @@ def a_week_of_commands(site, settle, crash):
     site.command("accept", bias, "--undo", "--wait")
     send(180, 220)
     assert len(ids(event="raised")) > raised
+    assert "Recalibrated" in [record["resembles"]["name"] for record in site.alarms() if record["resembles"]]
 
     (site.folder / "new.model").write_bytes(model(seed=5).to_bytes())
     site.command("promote", "--model", "new.model", "--wait")
@@ -46,6 +50,7 @@ def a_week_of_commands(site, settle, crash):
     crash()
     send(260, 600)
     assert {record["model"] for record in site.alarms()[before:]} == {model(seed=5).id}
+    assert "Recalibrated" in site.command("faults").stdout
 
 
 def assert_backtest_agrees(site, values):
