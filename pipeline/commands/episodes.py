@@ -21,6 +21,7 @@ def episodes(
     ] = None,
     json: Annotated[bool, Option("--json", help="Print each episode with its notes, one a line.")] = False,
     labels: Annotated[str | None, Option(metavar="FILE", help="Write the faults, for `fit` and `compare`.")] = None,
+    report: Annotated[str | None, Option(metavar="FILE", help="Write a page for a handover or a review.")] = None,
 ) -> None:
     """Search past and open episodes, the newest first.
 
@@ -35,4 +36,4 @@ def episodes(
 
     plant = load_plant(plant_file)
     query = new_query(plant, since, until, line=line, stage=stage, sensor=sensor, verdict=verdict)
-    run_episodes(plant, query, json, labels)
+    run_episodes(plant, query, json, labels, report)

@@ -1,5 +1,6 @@
 """The database of episodes."""
 
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from stagewatch.charts.core.alarms import Alarm, FaultyStage, FaultyVariable
+from stagewatch.charts.core.alarms import Alarm, FaultyStage, FaultyVariable, Trait
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant
 from stagewatch.pipeline.cases import database
@@ -16,6 +17,7 @@ from stagewatch.pipeline.cases.case import CaseQuery, new_act
 from stagewatch.pipeline.cases.store import open_cases
 from stagewatch.pipeline.plant_file import load_plant
 from stagewatch.transforms.core.plots import PlotArrays, PlotRecord
+from support import ROOT
 
 PLANT = "plant: dryer\nperiod: 1s\nstages: [{name: heater, sensors: [T_IN]}, {name: drum, sensors: [T_OUT]}]\n"
 
@@ -119,6 +121,38 @@ with open_cases(load_plant({plant.path!r})) as store:
         confirmed += writer.stdout.readlines()
     with open_cases(plant) as store:
         assert len(store.get("e").acts) - len(confirmed) in (0, 1)
+
+
+@pytest.mark.parametrize("sample", sorted((ROOT / "tests/stored").glob("episodes-*")), ids=lambda path: path.name)
+def test_a_stored_database_opens_whole(plant, sample):
+    shutil.copy(sample / "plant.sqlite", plant.database)
+    with open_cases(plant) as store:
+        (case,), taught = store.search(CaseQuery(sensor="T_IN", verdict="fault")), []
+        store.teach(lambda example, by: taught.append((example.name, example.signatures, by)))
+        assert [each.event for each in store.records("e")] == ["raised", "cleared"]
+        assert store.clips("e")[0].arrays().times.tolist() == [0, 1, 2]
+    assert (case.cleared, case.advice, case.acts[0].text) == (20_000, "clean it", "found rag")
+    assert taught == [("Strainer plugged", ((Trait("T_IN", 2.0, 0.0, 0.0),),), "kim")]
+
+
+def test_a_name_that_could_not_be_sent_is_sent_later_and_again_when_its_episode_ends(plant):
+    def away(example, by):
+        raise TimeoutError
+
+    sent, traits = [], [(Trait("T_IN", size, 0.0, 0.0),) for size in (1.0, 2.0)]
+    with open_cases(plant) as store:
+        store.add([record("e", "raised", 10)])
+        store.note("e", new_act("kim", name="Leak"))
+        store.teach(away)  # it has no signature yet
+        store.add([record("e", "updated", 20, signature=traits[0])])
+        with pytest.raises(TimeoutError):
+            store.teach(away)
+        for news in [], [], [record("e", "cleared", 30, signature=traits[1])], []:
+            store.add(news)
+            store.teach(lambda example, by: sent.append((example.name, example.signatures)))
+        store.note("e", new_act("kim", verdict="false_alarm"))
+        store.teach(lambda example, by: sent.append((example.name, example.signatures)))
+    assert sent == [("Leak", (traits[0],)), ("Leak", (traits[1],)), ("", ())]
 
 
 def test_a_migration_is_made_whole_or_not_at_all(plant, monkeypatch):

@@ -42,6 +42,9 @@ def test_what_operators_say_outlasts_the_topics_and_the_jobs_state(broker, tmp_p
         assert abs(label.start_ms // 1000 - FIRST - 100) <= 2 and 160 <= label.end_ms // 1000 - FIRST <= 190
         assert "\"'=Valve" in (tmp_path / "labels.csv").read_text()
 
+        site.command("episodes", "--report=shift.html")
+        assert "found it shut" in (tmp_path / "shift.html").read_text()
+
         site.command("faults", "--rename", NAME, "V-1 shut", "--wait")
         job.wait_for(lambda: known() == ["V-1 shut"])
         job.kill()

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -14,9 +15,14 @@ from stagewatch.pipeline.cases.case import FAULTS, Case, CaseQuery, verdict_of
 from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.common.outputs import refuse_overwriting, write_file
 from stagewatch.pipeline.jobs.cases.keeper import caught_up
+from stagewatch.pipeline.jobs.live.topics import connection_for
+from stagewatch.pipeline.jobs.operating.job_reader import JobReader
 from stagewatch.pipeline.plant_file import Plant
 from stagewatch.pipeline.plant_file.labels import Label, labels_csv
+from stagewatch.pipeline.report.handover import render
 from stagewatch.transforms.core.clock import wall_clock
+from stagewatch.transforms.core.state import JobState
+from stagewatch.transforms.kafka.clients import Unreachable
 
 _MOST_SHOWN = 100
 
@@ -29,19 +35,33 @@ def new_query(plant: Plant, since: str | None, until: str | None, verdict: str |
     return CaseQuery(start=start, end=end, verdict=kind, **places)
 
 
-def run_episodes(plant: Plant, query: CaseQuery, as_json: bool, labels_path: str | None) -> None:
-    refuse_overwriting(filter(None, [labels_path]), [plant.path, plant.database])
+def run_episodes(
+    plant: Plant, query: CaseQuery, as_json: bool, labels_path: str | None, report_path: str | None
+) -> None:
+    refuse_overwriting(filter(None, [labels_path, report_path]), [plant.path, plant.database])
     with caught_up(plant) as (store, _):
         cases = store.search(query)
+        if report_path:
+            write_file(report_path, render(plant, store, query, _state(plant)).encode())
     if labels_path:
         labels = [_label(case) for case in reversed(cases) if case.verdict in FAULTS]
         write_file(labels_path, labels_csv(labels))
     if as_json:
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(map(_in_utc, cases)))
-    elif labels_path:
+        return
+    if labels_path:
         terminal.say(f"Wrote {counted(len(labels), 'label')} to {labels_path}.", "bold")
-    else:
+    if report_path:
+        terminal.say(f"Open {report_path} for the report on {counted(len(cases), 'episode')}.", "bold")
+    if not (labels_path or report_path):
         _show(cases, plant.timezone)
+
+
+def _state(plant: Plant) -> JobState | None:
+    """The page says so if it has none."""
+    with suppress(Unreachable, InputError), JobReader(connection_for(plant), plant.layout.plant) as reader:
+        return reader.look()
+    return None
 
 
 def _instant(flag: str, text: str | None, zone: str) -> int | None:

@@ -8,11 +8,11 @@ from stagewatch.charts.fitting.fit import fit
 from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.common.compiling import compiling_on_two_cores
 from stagewatch.pipeline.common.outputs import write_file
-from stagewatch.pipeline.jobs.demo.train import FAULTS, FITTING, HISTORY, LEVELS, RUN, START, plant_text
+from stagewatch.pipeline.jobs.demo.train import FAULTS, FITTING, HISTORY, KNOWN, LEVELS, RUN, START, plant_text, taught
 from stagewatch.pipeline.jobs.simulate.faults import parse_faults
 from stagewatch.pipeline.jobs.simulate.job import write_simulation
 from stagewatch.pipeline.plant_file import Plant, load_plant
-from stagewatch.pipeline.plant_file.labels import read_labels
+from stagewatch.pipeline.plant_file.labels import labels_csv, read_labels
 from stagewatch.transforms.archives.read import Archive
 
 
@@ -29,6 +29,8 @@ def run_demo(out: str, seed: int) -> None:
     terminal.say(FITTING)
     with terminal.progress("Fitting"):
         model = fit(plant.layout, Archive([history], plant.layout, plant.archive).blocks(), plant.fit_settings)
+    model = taught(model)
+    terminal.say(f"It has been shown one earlier fault, which was named {KNOWN.name}.")
     write_file(model_file, model.to_bytes())
     command = ["stagewatch", "backtest", plant_file, run, "--model", model_file, "--labels", labels, "--out", out]
     terminal.say(f"Backtesting: {shlex.join(command)}")
@@ -44,3 +46,5 @@ def _simulate(plant: Plant, history: str, run: str, labels: str, seed: int) -> N
     faults = parse_faults(FAULTS, plant.layout, end - start, [DEFAULT_LINE])
     write_simulation(plant, history, None, range(first, start), {DEFAULT_LINE: []}, 2 * seed, LEVELS)
     write_simulation(plant, run, labels, range(start, end), faults, 2 * seed + 1, LEVELS)
+    known, *others = read_labels(labels, plant)
+    write_file(labels, labels_csv([known._replace(description=KNOWN.name), *others]))

@@ -17,6 +17,7 @@ from stagewatch.charts.fitting.fit import fit
 from stagewatch.charts.models.simulation import Fault, simulate_blocks
 from stagewatch.pipeline.cases.store import open_cases
 from stagewatch.pipeline.common import terminal
+from stagewatch.pipeline.jobs.cases.keeper import teach
 from stagewatch.pipeline.jobs.console.board import Board
 from stagewatch.pipeline.jobs.console.controls import Controls
 from stagewatch.pipeline.jobs.console.server import serve_console
@@ -59,7 +60,7 @@ def _run(plant: Plant, board: Board, address: str, seed: int, stop: Stop) -> Non
         steps = train.HISTORY // layout.period_ms
         values = np.concatenate([*simulate_blocks(layout, steps, (), (seed, len(_LINES)), train.LEVELS)])
         model = fit(layout, [Steps(DEFAULT_LINE, np.arange(steps), values)], plant.fit_settings)
-        job = LocalJob(model, board, (wall_clock() - _PAST) // layout.period_ms)
+        job = LocalJob(train.taught(model), board, (wall_clock() - _PAST) // layout.period_ms)
         trains = {line: _readings(layout, number, seed) for number, line in enumerate(_LINES)}
 
         def advance(length_ms: int) -> bool:
@@ -71,6 +72,7 @@ def _run(plant: Plant, board: Board, address: str, seed: int, stop: Stop) -> Non
         terminal.say(f"Open {url}#token={controls.token}", "bold")
         while not stop.requested and advance(_SPEED * 1000):
             stop.sleep(1)
+            teach(board.cases, layout.plant, commands.append)
             while commands:
                 job.carry_out(commands.popleft())
 

@@ -2,7 +2,16 @@
 
 from importlib.resources import files
 
+import numpy as np
+
+from stagewatch.charts.core.arrays import Steps
+from stagewatch.charts.core.layout import DEFAULT_LINE
 from stagewatch.charts.core.times import Duration, parse_instant
+from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts.known.examples import Example
+from stagewatch.charts.models.simulation import simulate_blocks
+from stagewatch.charts.monitor.learning import learn
+from stagewatch.pipeline.jobs.simulate.faults import parse_faults
 
 FITTING = "Fitting the model to normal running. The first run after an install compiles for a minute or so."
 START = parse_instant("2026-03-02T06:00:00Z")
@@ -18,6 +27,9 @@ FAULTS = (
     "silent end-flash at 630min for 20min",
     "wear BED_DP at 14h for 10h size 12",
 )
+# The first of them has happened before, at another size, and was given a name.
+EARLIER = "process_shift CO2_OUT at 1h for 30min size 6"
+KNOWN = Example(DEFAULT_LINE, "2026-02-17T07:00:00Z", "Amine foaming", "dose antifoam at the absorber")
 # Each sensor's usual level, and the standard deviation of its noise.
 LEVELS = {
     "AMBIENT_T": (27, 0.15),
@@ -41,3 +53,14 @@ LEVELS = {
 
 def plant_text() -> str:
     return files("stagewatch.configs").joinpath("lng-train.yaml").read_text(encoding="utf-8")
+
+
+def taught(model: PlantModel) -> PlantModel:
+    """The model after `stagewatch learn` on the two hours around the `EARLIER` fault."""
+    layout, period = model.layout, model.layout.period_ms
+    count = Duration.parse("2h") // period
+    (fault,) = parse_faults([EARLIER], layout, count, [DEFAULT_LINE])[DEFAULT_LINE]
+    steps = parse_instant(KNOWN.seen) // period - fault.start + np.arange(count)
+    values = np.concatenate([*simulate_blocks(layout, count, [fault], 0, LEVELS)])
+    examples = learn(model, [Steps(DEFAULT_LINE, steps, values)], [(KNOWN, steps[fault.start + fault.steps] * period)])
+    return model.knowing(model.known.adding(filter(None, examples)))

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import msgspec
 
 from stagewatch.charts.core.errors import InputError
-from stagewatch.charts.core.times import Duration
+from stagewatch.charts.core.times import Duration, local_clock
 from stagewatch.charts.core.wording import counted, plain
 from stagewatch.pipeline.common import terminal
 from stagewatch.pipeline.jobs.live.logs import start_logging
@@ -121,12 +121,13 @@ def list_commands(plant: Plant, connection: Connection, as_json: bool) -> None:
         return
     shown = [receipt for receipt in receipts if receipt.line == receipt.command.line]
     if shown:
-        terminal.table(["sent (UTC)", "by", "command", "outcome", "note"], map(_row, shown))
+        headers = [f"sent ({plant.timezone})", "by", "command", "outcome", "note"]
+        terminal.table(headers, (_row(receipt, plant.timezone) for receipt in shown))
     terminal.say(f"{counted(len(shown), 'command')}.", "bold")
 
 
-def _row(receipt: Receipt) -> list[str]:
+def _row(receipt: Receipt, zone: str) -> list[str]:
     command = receipt.command
     detail = f": {receipt.reason}" if receipt.reason else ""
-    detail += f" from {terminal.clock(receipt.effective)}" if receipt.effective else ""
-    return [terminal.clock(command.time)[:19], command.by, command.summary, receipt.outcome + detail, command.note]
+    detail += f" from {local_clock(receipt.effective, zone)}" if receipt.effective else ""
+    return [local_clock(command.time, zone)[:19], command.by, command.summary, receipt.outcome + detail, command.note]
