@@ -17,6 +17,7 @@ from public import DATA
 
 from stagewatch.charts import LineMonitor, Steps, fit
 from stagewatch.charts.core.times import format_instant, parse_instant
+from stagewatch.charts.known.catalogue import FaultCatalogue
 from stagewatch.charts.known.examples import Example, KnownFaults
 from stagewatch.charts.monitor.learning import learn
 from stagewatch.pipeline.plant_file import load_plant
@@ -56,8 +57,11 @@ def load(name):
 
 
 def last_name(model, examples, run, label):
-    alarms = LineMonitor(model.knowing(KnownFaults().adding(examples)), label.line).update(*run[label.line][1:]).alarms
-    during = (alarm for alarm in alarms if label.start_ms <= parse_instant(alarm.time) <= label.end_ms)
+    monitor, (_, steps, values) = LineMonitor(model, label.line), run[label.line]
+    monitor.namer.catalogue = FaultCatalogue(KnownFaults().adding(examples))
+    before_its_end = steps * model.layout.period_ms <= label.end_ms
+    alarms = monitor.update(steps[before_its_end], values[before_its_end]).alarms
+    during = (alarm for alarm in alarms if parse_instant(alarm.time) >= label.start_ms)
     return [None, *(alarm.resembles.name for alarm in during if alarm.resembles)][-1]
 
 
@@ -85,7 +89,7 @@ def main():
         plant, history, run, labels = load(name)
         earlier = [Steps(line, *(a[: 2 * len(a) // 3] for a in arrays)) for line, *arrays in history.values()]
         model, old = (fit(plant.layout, list(part), plant.fit_settings) for part in (history.values(), earlier))
-        for title, learner in (name, model), ("refitted", old):
+        for title, learner in (name, model), (f"{name}, refitted", old):
             counts = count(learner, model, run, labels)
             figures = (str(counts[key]) for key in ("all", "right", "wrong", "unknown"))
             print(f"| {title} | {len({each.description for each in labels})} | {' | '.join(figures)} |", flush=True)

@@ -17,10 +17,11 @@ ARGUMENTS = {
     "tennessee_eastman": [],
     "plants": [],
     "wear": [],
+    "known_faults": [],
     "trust": ["--seed", "3", "--plants", "4"],
     "archives": ["--rows", "50000"],
 }
-OF_THE_MONITOR = ["tennessee_eastman", "plants", "wear", "trust"]
+OF_THE_MONITOR = ["tennessee_eastman", "plants", "wear", "known_faults", "trust"]
 _TABLE = re.compile(r"^\|.*(?:\n\|.*)+", re.MULTILINE)
 
 

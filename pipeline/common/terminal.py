@@ -54,11 +54,6 @@ def table(
         say(f"... and {hidden:,} more")
 
 
-def clock(instant: str) -> str:
-    """An alarm's time without ISO's letters."""
-    return instant.replace("T", " ").removesuffix("Z")
-
-
 def fault_name(fault: str) -> str:
     return fault.replace("_", " ")
 

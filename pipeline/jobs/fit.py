@@ -9,7 +9,7 @@ import numpy as np
 from stagewatch.charts.core.arrays import Steps
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import DEFAULT_LINE
-from stagewatch.charts.core.times import period_bound
+from stagewatch.charts.core.times import local_clock, period_bound
 from stagewatch.charts.core.wording import counted, listed
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.fitted.model import PlantModel
@@ -69,7 +69,7 @@ def run_fit(
         if name != DEFAULT_LINE:
             terminal.say("")
             terminal.say(f"Line {name}", "bold")
-        _show(line_model, {sensor.name: sensor.unit for sensor in plant.layout.sensors})
+        _show(line_model, {sensor.name: sensor.unit for sensor in plant.layout.sensors}, plant.timezone)
     if (more := len(model.lines) - _MOST_LINES_SHOWN) > 0:
         terminal.say(f"{counted(more, 'more line')} were fitted; --report shows more.")
     for name, line_model in list(model.lines.items())[_MOST_LINES_SHOWN:]:
@@ -116,7 +116,7 @@ def _fitted(plant: Plant, archive: Archive, period: range, advance: Callable[[fl
         raise InputError(f"{listed(archive.paths)}{chosen}: {error}. {archive.tally.in_one_line()}") from None
 
 
-def _show(model: LineModel, units: dict[str, str]) -> None:
+def _show(model: LineModel, units: dict[str, str], zone: str) -> None:
     summary = model.summary
     terminal.table(
         ("Sensor", "Stage", "Noise", "Explained", "Lags", "Also predicted from"),
@@ -141,7 +141,10 @@ def _show(model: LineModel, units: dict[str, str]) -> None:
         terminal.say()
         terminal.table(
             ("Upset left out, from", "To", "Steps", "Seen most in"),
-            ((terminal.clock(u.start), terminal.clock(u.end), u.steps, ", ".join(u.sensors)) for u in summary.upsets),
+            (
+                (local_clock(u.start, zone), local_clock(u.end, zone), u.steps, ", ".join(u.sensors))
+                for u in summary.upsets
+            ),
             right=("Steps",),
             most=_MOST_ROWS_SHOWN,
         )
