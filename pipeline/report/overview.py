@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from stagewatch.charts.core.layout import Sensor
 from stagewatch.charts.core.wording import counted
 from stagewatch.pipeline.report.contents import ReportContents
 from stagewatch.pipeline.results import sentences
-from stagewatch.pipeline.results.summary import Summary
+from stagewatch.pipeline.results.summary import Summary, Verdict
 from stagewatch.pipeline.web.pages import Tile
 from stagewatch.transforms.archives.tally import Tally
 
@@ -95,39 +96,27 @@ def tiles(summary: Summary) -> list[Tile]:
     )
     first = Tile("Episodes", f"{episodes:,}", kinds)
     if verdict is None:
-        return [
-            first,
-            Tile(
-                "False alarms budgeted",
-                allowed,
-                f"in {watched}, at one every {every}; no labels to judge by",
-                budget.too_many_alarms,
-            ),
-            in_alarm,
-            load,
-        ]
-    judged = verdict.found + verdict.missed
-    delay = verdict.median_delay_seconds
-    found = f"{verdict.missed:,} missed" + f", {verdict.unwatched:,} of them while not watched" * bool(
-        verdict.unwatched
-    )
-    found += "" if delay is None else f"; median delay {sentences.span(delay)}"
-    wrong = sum(fault.right_stage is False for fault in verdict.faults)
-    placed = f"{wrong:,} in another stage" + "; not every label names one" * (verdict.with_stage < judged)
-    return [
-        first,
-        *[Tile("Faults found", f"{verdict.found:,} of {judged:,}", found, verdict.missed > 0)] * bool(judged),
-        *[Tile("In the right stage", f"{verdict.right_stage:,} of {verdict.with_stage:,}", placed, wrong > 0)]
-        * bool(verdict.with_stage),
-        Tile(
-            "False alarms",
-            f"{verdict.false_alarms:,}",
-            f"{sentences.count_word(summary)}: one every {every} allows {allowed} in {watched}",
-            budget.too_many_alarms,
-        ),
-        in_alarm,
-        load,
-    ]
+        detail = f"in {watched}, at one every {every}; no labels to judge by"
+        return [first, Tile("False alarms budgeted", allowed, detail, budget.too_many_alarms), in_alarm, load]
+    detail = f"{sentences.count_word(summary)}: one every {every} allows {allowed} in {watched}"
+    false_alarms = Tile("False alarms", f"{verdict.false_alarms:,}", detail, budget.too_many_alarms)
+    return [first, *_label_tiles(verdict), false_alarms, in_alarm, load]
+
+
+def _label_tiles(verdict: Verdict) -> Iterator[Tile]:
+    judged, delay = verdict.found + verdict.missed, verdict.median_delay_seconds
+    if judged:
+        detail = f"{verdict.missed:,} missed"
+        detail += f", {verdict.unwatched:,} of them while not watched" * bool(verdict.unwatched)
+        detail += "" if delay is None else f"; median delay {sentences.span(delay)}"
+        yield Tile("Faults found", f"{verdict.found:,} of {judged:,}", detail, verdict.missed > 0)
+    if verdict.with_stage:
+        wrong = sum(fault.right_stage is False for fault in verdict.faults)
+        detail = f"{wrong:,} in another stage" + "; not every label names one" * (verdict.with_stage < judged)
+        yield Tile("In the right stage", f"{verdict.right_stage:,} of {verdict.with_stage:,}", detail, wrong > 0)
+    if verdict.right_name or verdict.wrong_name:
+        detail = f"as known faults; {verdict.wrong_name:,} named wrongly"
+        yield Tile("Named rightly", f"{verdict.right_name:,}", detail, verdict.wrong_name > 0)
 
 
 def mode_rows(summary: Summary) -> list[ModeRow]:

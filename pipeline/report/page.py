@@ -137,11 +137,12 @@ def _labels(contents: ReportContents, summary: Summary) -> list[dict[str, Any]]:
             "stages": fault.stages,
             "description": fault.description[:160],
             "outcome": sentences.outcome(fault),
-            "failed": (fault.outcome == "missed" and not fault.unwatched) or fault.right_stage is False,
+            "failed": (fault.outcome == "missed" and not fault.unwatched) or sentences.is_wrong(fault),
             "unwatched": fault.unwatched,
             "delay": fault.delay_seconds,
             "flagged": fault.signal_share is not None and (fault.signal_share, sentences.percent(fault.signal_share)),
             "named": fault.named_stage,
+            "resembles": fault.resembles,
             "episode": fault.episode,
             "furthest": contents.labels.furthest.get(number, []),
         }

@@ -97,4 +97,4 @@ def _show_labels(faults: list[LabelResult], several: bool, zone: str) -> None:
 
 def _named(fault: LabelResult) -> str:
     parts = terminal.fault_name(fault.named_fault or ""), listed(fault.named_variables, 2)
-    return ": ".join(filter(None, parts))
+    return fault.resembles or ": ".join(filter(None, parts))

@@ -67,7 +67,8 @@ def faults_sentence(verdict: Verdict) -> str:
         found += f"; the right stage in {verdict.right_stage:,} of {verdict.with_stage:,}"
     flagged = f" On average {percent(verdict.mean_signal_share or 0)} of a fault's steps were flagged."
     unwatched = f" The line was not being watched for {verdict.unwatched:,} of the misses." * bool(verdict.unwatched)
-    return f"{found}.{unwatched}{flagged}"
+    named = f" Taken for known faults: {verdict.right_name:,} rightly and {verdict.wrong_name:,} wrongly."
+    return f"{found}.{named * bool(verdict.right_name or verdict.wrong_name)}{unwatched}{flagged}"
 
 
 def budget_sentence(summary: Summary) -> str:
@@ -197,7 +198,9 @@ def accepted_faults(summary: Summary) -> str:
 
 def outcome(fault: LabelResult) -> str:
     if fault.outcome == "found":
-        return "wrong stage" if fault.right_stage is False else "found"
+        if fault.right_name is False:
+            return "wrong name"
+        return "wrong stage" if fault.right_stage is False else "recognised" if fault.right_name else "found"
     if fault.outcome == "missed" and fault.unwatched:
         return f"not watched: {fault.unwatched}"
     if fault.outcome == "missed":
@@ -206,10 +209,12 @@ def outcome(fault: LabelResult) -> str:
 
 
 def failures_first(faults: list[LabelResult]) -> list[LabelResult]:
-    return sorted(
-        faults,
-        key=lambda fault: ("missed", "found", "no_data").index(fault.outcome) * 2 + (fault.right_stage is not False),
-    )
+    order = "missed", "found", "no_data"
+    return sorted(faults, key=lambda fault: (order.index(fault.outcome), not is_wrong(fault)))
+
+
+def is_wrong(fault: LabelResult) -> bool:
+    return False in (fault.right_stage, fault.right_name)
 
 
 def percent(share: float) -> str:

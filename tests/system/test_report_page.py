@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 from playwright.sync_api import expect
 
-from stagewatch.charts.core.alarms import Forecast
+from stagewatch.charts.core.alarms import Forecast, Resemblance
 from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.models.simulation import Fault
 from stagewatch.charts.monitor.line import LineMonitor
@@ -403,6 +403,21 @@ def test_a_trend_shows_its_forecast_and_each_update_says_what_changed(browser, s
             "2026-01-01 00:08:28 A1 is now a drift, was process shift; A1 is now +3, was +2; "
             "A1 began at 2026-01-01 00:08:25, was 2026-01-01 00:08:18"
         )
+
+
+def test_faults_that_were_named_rightly_and_wrongly_are_counted(browser, site, tmp_path):
+    faults = [Fault("sensor_bias", "A1", start, 100, 20) for start in (500, 1500)]
+    result = LineMonitor(site.model, evidence=True).update(*site.steps(faults=faults)[1:])
+    known = Resemblance(SENSOR, 0.9, "2025-03-03T00:00:00Z", "flush it")
+    alarms = [replace(record, resembles=known) for record in result.alarms]
+    labels = [label(own, "feed")._replace(description=text) for own, text in zip(faults, (SENSOR, "Leak"), strict=True)]
+    report_of(site.model, tmp_path / "out", {"main": result._replace(alarms=alarms)}, labels)
+    with opened(browser, tmp_path / "out" / "report.html") as page:
+        assert page.text_content(".tile.alert") == "Named rightly1as known faults; 1 named wrongly"
+        assert column(page, "#labels", "Outcome") == ["recognised", "wrong name"]
+        assert column(page, "#labels", "Taken for") == [SENSOR] * 2
+        assert page.text_content("#episode h3 .likeness") == f"looks like {SENSOR}"
+        assert page.text_content("#episode .advice").startswith("What to do: Flush it. If it is not")
 
 
 def test_four_hundred_tags_can_each_be_plotted(browser, tmp_path):

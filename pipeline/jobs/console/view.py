@@ -81,7 +81,7 @@ def detail(board: Board, episode_id: str) -> dict[str, Any] | None:
     else:
         return None
     shown = case_detail(case, records, main, board.layout, row["raised"])
-    names = board.cases.names() if case else {}
+    names = {fault.name: fault.advice for fault in (board.state.known if board.state else ())}
     return shown | {"episode": row, "commands": commands, "names": names, "now": board.time_on(row["line"])}
 
 

@@ -11,6 +11,7 @@ function labelTable(labels, chosen) {
     { name: "After", class: "number", key: (label) => label.delay ?? Infinity, cell: (label) => label.delay !== null && span(1000 * label.delay) },
     { name: "Steps flagged", class: "number minor", key: (label) => label.flagged[0] ?? 0, cell: (label) => label.flagged[1] },
     { name: "Named stage", class: "minor", cell: (label) => label.named },
+    labels.some((label) => label.resembles) && { name: "Taken for", class: "name", key: (label) => label.resembles ?? "", cell: (label) => label.resembles },
     { name: "Found by", class: "tight", cell: (label) => BY_ID.has(label.episode) && link(opens(label.episode), {}, `episode ${BY_ID.get(label.episode).number}`) },
   ], labels, { id: "labels", sort: "labels", attributes: (label) => ({ "data-id": label.number, class: label === chosen && "selected" }) });
 }
