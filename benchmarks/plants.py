@@ -10,13 +10,17 @@ prepare_data.py fills that folder. The second table is the README's summary of t
   episode blames its sensor first, ten steps after the alarm. The seed places the probes.
 - Healthy time is the watched time outside the labels, in the run without probes. An episode raised in it is false.
 - PCA has the sensors and the inputs, keeps 90% of the variance, signals on T² or Q, and blames the sensor with the
-  largest contribution. An episode ends after ten steps under the limits. It is shown with the textbook limits, which
-  1% of the history exceeds, and with the lowest at which the history keeps the plant file's false-alarm budget.
+  largest contribution. An episode ends after ten steps under the limits. Its limits are the lowest at which the history
+  keeps the plant file's false-alarm budget.
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +33,6 @@ import stagewatch as sw
 from stagewatch.charts.fitting.limits import excursions
 
 SETTLED = 10  # steps after an alarm at which its diagnosis is judged
-TEXTBOOK_QUANTILE = 0.99
 
 
 class Watched(NamedTuple):
@@ -79,11 +82,14 @@ def by_pca(plant, limits_of, run):
     return watched
 
 
+def fit_on_a_draft(history):
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "plant.yaml").open("w") as draft:
+        subprocess.run([Path(sys.executable).with_name("stagewatch"), "init", history], stdout=draft, check=True)
+        return sw.fit(draft.name, history)
+
+
 def methods(plant):
     """Each takes a run, and gives what it made of each line."""
-
-    def textbook(normal):
-        return np.quantile(normal, TEXTBOOK_QUANTILE, axis=1)
 
     def budgeted(normal):
         allowed = normal.shape[1] * plant.layout.period_ms / plant.file.fit_settings.false_alarm_every_ms
@@ -92,8 +98,8 @@ def methods(plant):
     model = sw.fit(plant.folder / "plant.yaml", plant.folder / "history.parquet")
     return {
         "Stagewatch": partial(by_stagewatch, plant, model),
-        "PCA, 99% limits": partial(by_pca, plant, textbook),
-        "PCA, same budget": partial(by_pca, plant, budgeted),
+        "unedited draft": partial(by_stagewatch, plant, fit_on_a_draft(plant.folder / "history.parquet")),
+        "PCA": partial(by_pca, plant, budgeted),
     }
 
 
@@ -130,12 +136,12 @@ def print_plant(name, plant, seed):
         budget = len(alarm) * plant.layout.period_ms / plant.file.fit_settings.false_alarm_every_ms
         found = count_found(watch(probed) if probed else watched, faults)
         found_text = f"{found} of {len(faults)} {'probes' if probed else 'faults'}"
-        print(f"| {name} | {method} | {found_text} | {alarm.mean():.1%} | {false} | {budget:.1f} |", flush=True)
+        print(f"| {name} | {method} | {found_text} | {alarm.mean():.1%} | {false} |", flush=True)
         name = ""
         if method == "Stagewatch":
             summary += found_text.replace("probes", "added biases"), f"{alarm.mean():.1%}", f"{false} ({budget:.1f})"
-        elif method == "PCA, same budget":
-            summary += str(found), f"{alarm.mean():.1%}"
+        else:
+            summary.append(f"{found}, {alarm.mean():.1%}")
     return f"| {trial.title} | {' | '.join(summary)} |"
 
 
@@ -147,10 +153,10 @@ def main():
     if absent := [name for name in options.only if not (folder / name / "plant.yaml").exists()]:
         parser.error(f"{folder} lacks {', '.join(absent)}; docs/benchmarks.md says where the data comes from")
     warnings.filterwarnings("ignore", "Read .* Not used")  # some of the wells' gauges are dead
-    print("| plant | method | found | healthy time in alarm | false episodes | budget |")
-    print("| --- | --- | ---: | ---: | ---: | ---: |")
+    print("| plant | method | found | healthy time in alarm | false episodes |")
+    print("| --- | --- | ---: | ---: | ---: |")
     summary = [print_plant(name, RealPlant(folder / name), options.seed) for name in options.only]
-    print("\n| plant | found | healthy time in alarm | false episodes (budget) | PCA: found | PCA: in alarm |")
+    print("\n| plant | found | healthy time in alarm | false episodes (budget) | unedited draft | PCA |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |", *summary, sep="\n")
 
 

@@ -87,13 +87,13 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--budget", type=int, default=4000)
     options, pooled = parser.parse_args(), []
-    print_row("trouble", "false alarms / budget", "worst plant", *METHODS)
-    print_row("---", *["---:"] * 5)
+    print_row("trouble", "false alarms / budget", "worst plant", METHODS[0])
+    print_row("---", *["---:"] * 3)
     with threadpool_limits(1):
         for trouble in options.troubles:
             false_alarms, outcomes = trial(trouble, options)
             rates = false_alarms * options.budget / RUN_STEPS
-            print_row(trouble, f"{rates.mean():.2f}", f"{rates.max():.1f}", *cells(outcomes))
+            print_row(trouble, f"{rates.mean():.2f}", f"{rates.max():.1f}", cells(outcomes)[0])
             pooled += outcomes
     print()
     print_row("fault", *METHODS)

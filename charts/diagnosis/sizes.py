@@ -25,11 +25,13 @@ class Departures(NamedTuple):
 
     carried: how much of the last deviation before the onset is expected now, since a smooth sensor keeps it for a time.
     noise: (counts,), the standard deviation of the mean of so many of these readings in normal running.
+    widening: that noise as a multiple of the history's.
     """
 
     values: Floats
     carried: float
     noise: Floats
+    widening: float
 
     @classmethod
     def of(cls, model: ModeModel, sensor: int, levels: Floats, age: int, before: float, noise: float) -> "Departures":
@@ -39,15 +41,18 @@ class Departures(NamedTuple):
         fading = correlation ** np.arange(age + 2 - len(since), age + 2)
         unforeseen = np.sqrt(1 - fading[-1] ** 2) if before else 1.0
         values = (since - before * fading)[np.isfinite(since)]
-        return cls(values, before * fading[-1], spread * (noise * unforeseen * model.levels.scale[sensor]))
+        return cls(values, before * fading[-1], spread * (noise * unforeseen * model.levels.scale[sensor]), noise)
 
     def agreed(self, estimate: float) -> float:
         """The size nearest to `estimate` that the readings bear out.
 
         An estimate from the signatures measures a faint fault best, but only as well as the model fits.
         """
+        # A baseline that earlier faults have widened would let a size stray far from readings that are now calm.
+        jitter = np.abs(np.diff(self.values[-_COUNTS[1] :])).sum() / max(min(len(self.values), _COUNTS[1]) - 1, 1)
+        share = min(max(jitter / self.noise[1], 1 / self.widening), 1.0)
         for count in (min(count, len(self.values)) for count in _COUNTS if len(self.values)):
-            mean, error = self.values[-count:].sum() / count, _AGREEMENT * self.noise[count]
+            mean, error = self.values[-count:].sum() / count, _AGREEMENT * share * self.noise[count]
             estimate = min(max(estimate, mean - error), mean + error)
         return float(estimate)
 

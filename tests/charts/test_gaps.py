@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from stagewatch.charts import LineMonitor
 from stagewatch.charts.core.layout import RunningWhen
+from stagewatch.charts.diagnosis.sizes import Departures
 from stagewatch.charts.monitor.line import hand_over
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals, lagged, unit
@@ -141,3 +142,9 @@ def test_a_lab_result_is_not_accepted_on_a_handful_of_samples():
     [episode] = episodes(watch(with_lab(3000, 1, 0.5 * (np.arange(3000) >= 1000))[1], model))
     assert (step(episode[0].time), episode[-1].reason) == (1000, "accepted")
     assert step(episode[-1].time) >= 1700
+
+
+def test_a_size_keeps_to_calm_readings_though_earlier_faults_have_widened_the_baseline():
+    model = skid_model().for_line("main").usual
+    since = Departures.of(model, 1, np.linspace(-30, -31, 20), age=19, before=0.0, noise=100.0)
+    assert since.agreed(-5.0) == pytest.approx(-31, abs=3 * 0.2)

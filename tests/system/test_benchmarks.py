@@ -47,6 +47,17 @@ def test_a_real_plants_faults_are_found_and_its_healthy_time_is_quiet(real_plant
     assert ours["false episodes"][0] <= false
 
 
+def test_wear():
+    shared_data("plants"), shared_data("turbofans")
+    creeps, [engines], forecasts = (table.values() for table in figures("wear"))
+    assert min(row["time reported"][0] for row in creeps) >= 90
+    assert sum(row["other sensors blamed"][0] for row in creeps) <= 3
+    assert engines["median warning"][0] >= 90
+    assert engines["least warning"][0] >= 40
+    assert engines["in alarm in their first 40 flights"][0] <= 3
+    assert min(row["within the interval"][0] for row in forecasts) >= 24
+
+
 def test_tennessee_eastman():
     shared_data("tennessee-eastman")
     ours = figures("tennessee_eastman")[0]["Stagewatch"]
