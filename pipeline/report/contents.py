@@ -1,6 +1,6 @@
 """Gathers what the page shows while the backtest runs. Memory is constant for each line, however long the archive."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -37,7 +37,7 @@ class ReportContents:
     """`rows` and `details` hold the JSON of the episodes that matter most. The counters cover all episodes.
 
     timelines: as multiples of the limit, each chart, each stage under its highest chart, and perhaps each sensor.
-    by_stage: the episodes that began in each stage, by category. still_open: the last record of each that never ended.
+    by_stage: the episodes that began in each stage. still_open: the last record of each that never ended.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class ReportContents:
         self.rows, self.details = Shortlist(_ROW_BYTES), Shortlist(_DETAIL_BYTES)
         self.by_day: Counter[tuple[int, str]] = Counter()
         self.by_sensor: Counter[tuple[str, str]] = Counter()
-        self.by_stage: dict[str, Counter[str]] = defaultdict(Counter)
+        self.by_stage: Counter[str] = Counter()
         self.still_open: list[Alarm] = []
         self.most_severe: Clip | None = None
         self._sensors = len(self.layout.sensors)
@@ -109,8 +109,7 @@ class ReportContents:
         self._file.add(clip)
         alarm, urgency = clip.diagnosis, _urgency(clip)
         self.by_day[wall_time(clip.first_step * self.layout.period_ms, self.zone) // DAY_MS, alarm.category] += 1
-        for stage in alarm.stages[:1]:
-            self.by_stage[stage.name][alarm.category] += 1
+        self.by_stage.update(stage.name for stage in alarm.stages[:1])
         self.by_sensor.update((variable.name, alarm.category) for variable in alarm.variables)
         if clip.cleared_step is None:
             self.still_open.append(clip.records[-1].alarm)

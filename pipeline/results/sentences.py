@@ -186,8 +186,10 @@ def wearing_sentence(summary: Summary, zone: str = "UTC") -> str:
 
 
 def accepted_faults(summary: Summary) -> str:
-    """Warns of known faults that became the new normal."""
-    count = sum(change.labelled for change in summary.accepted)
+    """Warns of labelled faults that became the new normal, unless they are still told as wear."""
+    worn = {(each.line, each.variable.name) for each in summary.wearing if each.variable.fault == "drift"}
+    labelled = (change for change in summary.accepted if change.labelled)
+    count = sum(worn.isdisjoint((change.line, own.name) for own in change.variables[:1]) for change in labelled)
     if not count:
         return ""
     return (

@@ -85,7 +85,8 @@ function captions(rows, columns, pixels) {
     const width = LETTER_WIDTH * text.length + 6;
     const isFree = (x) => x >= 0 && x + width <= pixels && !taken.some(([other, a, b]) => other === row && a < x + width && b > x);
     const [after, before, on] = [Math.max(end + 4, start + MARK_RADIUS), start - MARK_RADIUS - width - 1, start + MARK_RADIUS + 1];
-    const x = (view.line === null ? [on, before] : [after, before, on]).find(isFree);
+    const isPassed = taken.some(([other, a]) => other === row && a > start && a < after); // it would seem to be a later mark's
+    const x = (view.line === null || isPassed || end >= pixels ? [on, before] : [after, before, on]).find(isFree);
     if (x === undefined) return [];
     taken.push([row, x, x + width]);
     const place = x < start ? { x: (x + width) / pixels, xanchor: "right" } : { x: x / pixels, xanchor: "left" };

@@ -29,7 +29,7 @@ function episodeTable(episodes, chosen) {
       { name: "#", class: "plain", key: (e) => e.number, cell: mark },
       { name: "Severity", class: "plain", key: (e) => -SEVERITIES.indexOf(e.severity), cell: (e) => severityBadge(e.severity) },
       { name: "Sensors", class: "first name", key: (e) => e.sensors.join(), cell: (e) => some(e.sensors.map(sensorName), 2) },
-      { name: "Fault", class: "tight plain", key: episodeFault, cell: (e) => [episodeFault(e), likeness(e.resembles)] },
+      { name: "Fault", class: "plain", key: episodeFault, cell: (e) => [episodeFault(e), likeness(e.resembles)] },
       SEVERAL && { name: "Line", class: "name", key: (e) => e.line, cell: (e) => e.line },
       { name: "Stage", class: "name", key: (e) => e.stages[0], cell: (e) => some(e.stages, 1) },
       { name: "Raised", class: "tight", key: (e) => e.raised, cell: (e) => clock(e.raised) },
@@ -64,9 +64,8 @@ function drawEpisode(episode) {
 function drawWhere() {
   const [episodes, isNarrowed] = [filtered(EPISODES, DATA.lineNames, { ...place, stage: null }), place.line || place.words];
   drawStages(episodes, (name, own) => {
-    const count = (category) => (DATA.isListWhole || isNarrowed ? own.filter((e) => e.category === category).length : DATA.byStage[DATA.stages.indexOf(name)][category]);
-    const counts = Object.entries({ process: "episode", trend: "trend", data: "data episode" }).filter(([category]) => count(category));
-    return { summary: counts.map(([category, noun]) => counted(count(category), noun)).join(", ") || "no episode" };
+    const count = DATA.isListWhole || isNarrowed ? own.length : DATA.byStage[DATA.stages.indexOf(name)];
+    return { summary: count ? counted(count, "episode") : "no episode" };
   });
 }
 

@@ -48,11 +48,12 @@ function drawStages(episodes, state) {
     const own = episodes.filter((episode) => episode.stages[0] === name);
     const worst = Math.max(-1, ...own.map(({ severity }) => SEVERITIES.indexOf(severity)));
     const causes = commonest(own.map(episodeCause));
+    const [cause] = commonest(own.filter(({ severity }) => severity === SEVERITIES[worst]).map(episodeCause));
     const { summary, kind = "" } = state(name, own);
     box.style.order = -worst; // on a phone, the worst come first
     box.classList.toggle("calm", !own.length);
     const attributes = { class: `stage ${SEVERITIES[worst] ?? "quiet"} ${kind}`, title: [name, ...causes.slice(0, 8)].join("\n"), "aria-current": name === place.stage && "true" };
-    patch(box, link({ stage: name === place.stage ? null : name, ...NO_EPISODE }, attributes, element("b", {}, name), element("small", {}, summary), causes.length > 0 && element("span", {}, causes[0])));
+    patch(box, link({ stage: name === place.stage ? null : name, ...NO_EPISODE }, attributes, element("b", {}, name), element("small", {}, summary), cause && element("span", {}, cause)));
     return box;
   });
 }

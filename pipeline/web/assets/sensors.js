@@ -17,6 +17,7 @@ function healthTable(rows, view) {
     element("span", { class: `bar${row.distance > BAND ? " far" : ""}` }, element("i", { style: `width: ${Math.min(100, 10 * row.distance)}%` })), ` ${row.distance < 0.1 ? "0" : digits(row.distance, 2)} σ`,
   ];
   const due = (row) => (row.forecast ? Date.parse(row.forecast.time) - view.now(row.line) : Infinity);
+  const inAlarm = new Set(rows.filter(({ episode }) => episode).map(({ line }) => line));
   const isChosen = (row) => row.line === view.chosen?.line && row.sensor === view.chosen.sensor;
   return [
     table([
@@ -28,7 +29,7 @@ function healthTable(rows, view) {
       { name: "Distance", class: "tight", key: (row) => -(row.distance ?? -1), cell: distance },
       rows.some((row) => row.rate) && { name: "Rate", class: "number", cell: (row) => row.rate && `${signed(row.rate, row.sensor)} a day` },
       rows.some((row) => row.forecast) && { name: "Limit in", class: "number", key: due, cell: (row) => row.forecast && element("b", { title: forecastText(row.forecast, row.sensor, view.now(row.line)) }, due(row) > 0 ? span(due(row)) : "due") },
-      rows.some((row) => row.episode) && { name: "Open episode", class: "tight", cell: (row) => row.episode && link(view.opens(row.episode), {}, row.category) },
+      inAlarm.size > 0 && { name: "Open episode", class: "tight", cell: (row) => (row.episode ? link(view.opens(row.episode), {}, row.category) : row.distance > BAND && inAlarm.has(row.line) && element("span", { class: "note" }, "none; may be an effect")) },
     ], rows, { id: "health-table", sort: "rank", most: MOST_HEALTH_ROWS, attributes: (row) => ({ "data-id": JSON.stringify([row.line, row.sensor]), class: isChosen(row) && "selected" }) }),
     rows.length > MOST_HEALTH_ROWS && note(`These are the first ${MOST_HEALTH_ROWS}. Filter by line, stage or name for the others.`),
     !rows.length && note(`No sensor ${filterText() || "has been watched yet"}.`),
@@ -64,7 +65,7 @@ async function drawAnySensor(node, { line, sensor }, range, source) {
       element("select", { "data-id": "sensor", "aria-label": "Sensor", onchange: ({ target }) => choose({ sensor: target.value }) },
         [...sensors].map(([label, own]) => element("optgroup", { label }, options(own.map(({ name }) => [name, name]), sensor)))),
       element("span", { class: "presets" }, source.presets.map(([text, period]) => link({ period }, { class: "button", "aria-current": (place.period ?? null) === period && "true" }, text))),
-      end(0, "from"), end(1, "to")),
+      element("span", { class: "presets" }, end(0, "from"), end(1, "to"))),
     element("div", {}, sensorFigure(sensor)),
     element("div", {}, periodStrips(periods, range)),
     plotKey("reading", isMerged(series, range) && "range", "expected", "band", ...[...CATEGORIES, "label"].filter((kind) => shaded.some((own) => own[3] === kind))),
