@@ -16,6 +16,11 @@ from stagewatch.transforms.graph import arguments
 from support.streaming import FIRST, large_model, model, readings
 
 
+def test_a_model_that_stays_in_this_process_is_not_copied():
+    held = arguments.by_reference(large_model())
+    assert len(data := pickle.dumps(held)) < 1000 and pickle.loads(data) is held
+
+
 def test_a_large_model_travels_as_its_path_and_must_still_be_the_same_on_the_worker(tmp_path, monkeypatch):
     monkeypatch.setattr(arguments, "is_remote", lambda _: True)
     file, large = tmp_path / "plant.model", large_model()

@@ -38,6 +38,7 @@ from stagewatch.transforms.engine.outputs import EngineOutput
 from stagewatch.transforms.engine.scores import LatestScores
 from stagewatch.transforms.engine.snapshot import Snapshot
 from stagewatch.transforms.engine.summary import EngineSummary
+from stagewatch.transforms.graph.arguments import by_reference
 from stagewatch.transforms.graph.elements import Summarise, TakeSnapshot
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 from stagewatch.transforms.kafka.commands_reader import CommandState
@@ -115,7 +116,7 @@ class KafkaJob:
         with self._observer, self._group, ExitStack() as stack:
             for part in (self._reader, self._outbox, self._writer):
                 stack.callback(part.close)
-            call_embedded(self._rounds(), MonitorPlant(self._coordinator.model, self._alignment))
+            call_embedded(self._rounds(), MonitorPlant(by_reference(self._coordinator.model), self._alignment))
 
     def _rounds(self) -> _Calls:
         while not self._may_work():

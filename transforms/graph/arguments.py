@@ -45,6 +45,11 @@ def by_path(model: PlantModel, path: str) -> PlantModel:
     return named
 
 
+def by_reference(model: PlantModel) -> PlantModel:
+    """For a graph that runs in this process. Beam would pickle the model many times, at a second for each megabyte."""
+    return by_path(model, f"memory:{id(model)}")
+
+
 def swells_the_graph(model: PlantModel) -> bool:
     return not isinstance(model, _ModelByPath) and len(model.to_bytes()) > _LARGEST_IN_GRAPH
 

@@ -1,6 +1,7 @@
 """Every use of kafka-python's private parts, for which pyproject.toml pins its version.
 
-They make reading several times as fast: `benchmarks/stream.py` has the library's own loop beside the job.
+Taking a batch of 50 messages whole costs a tenth of the library's way, which would more than halve a job's throughput.
+`benchmarks/stream.py` has the library's own loop beside the job.
 """
 
 from collections.abc import Iterator

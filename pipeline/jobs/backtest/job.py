@@ -25,6 +25,7 @@ from stagewatch.transforms.archives.tally import Tally
 from stagewatch.transforms.embedded.runner import run_embedded
 from stagewatch.transforms.engine.outputs import LineScores
 from stagewatch.transforms.engine.replayed import Replayed
+from stagewatch.transforms.graph.arguments import by_reference
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 
 # summary.json comes last: where it is present, the rest is whole.
@@ -102,7 +103,7 @@ def _replay_embedded(
 ) -> Tally:
     archive = Archive(data, plant.layout, plant.archive)
     source = BacktestSource(archive, model)
-    monitor = MonitorPlant(model, plant.alignment, evidence=evidence, replayed=replayed)
+    monitor = MonitorPlant(by_reference(model), plant.alignment, evidence=evidence, replayed=replayed)
     run_embedded(source.blocks(progress), monitor, scores=sink)
     if source.refusal:
         raise InputError(source.refusal)

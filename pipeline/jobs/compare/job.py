@@ -23,6 +23,7 @@ from stagewatch.transforms.archives.read import Archive
 from stagewatch.transforms.archives.tally import Tally
 from stagewatch.transforms.core.optional import optional_tags
 from stagewatch.transforms.embedded.runner import run_embedded
+from stagewatch.transforms.graph.arguments import by_reference
 from stagewatch.transforms.graph.monitor_plant import MonitorPlant
 
 # Two fits of the same plant differ by about this much.
@@ -111,7 +112,8 @@ def _try(
         source = BacktestSource(archive, old, spare)
         with terminal.progress(f"Trying model {model.id}") as progress:
             blocks = map(change, source.blocks(progress))
-            run_embedded(blocks, MonitorPlant(model, plant.alignment), scores=lambda scores: sink(*scores))
+            monitor = MonitorPlant(by_reference(model), plant.alignment)
+            run_embedded(blocks, monitor, scores=lambda scores: sink(*scores))
         if source.refusal:
             raise InputError(source.refusal)
         return archive.tally
