@@ -5,6 +5,7 @@
 - In each of three rounds, one example of each name is learned, and the others are to be named. A fault counts by the
   last name that it was given while it lasted. It is then run again with its own name unknown, when any name is wrong.
 - Tennessee Eastman has one run of each fault. Each half of the fault, put after the run's healthy start, is an example.
+- "Noted" learns from the records of the fault's first episode alone, as when an operator names that in a running job.
 - "Refitted" learns with a model of the first two thirds of the history, and names with the model of all of it.
 """
 
@@ -18,7 +19,7 @@ from public import DATA
 from stagewatch.charts import LineMonitor, Steps, fit
 from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.charts.known.catalogue import FaultCatalogue
-from stagewatch.charts.known.examples import Example, KnownFaults
+from stagewatch.charts.known.examples import Example, KnownFaults, signatures_of
 from stagewatch.charts.monitor.learning import learn
 from stagewatch.pipeline.plant_file import load_plant
 from stagewatch.pipeline.plant_file.labels import read_labels
@@ -65,9 +66,28 @@ def last_name(model, examples, run, label):
     return [None, *(alarm.resembles.name for alarm in during if alarm.resembles)][-1]
 
 
-def count(learner, model, run, labels):
+def learned(model, run, labels):
     faults = [(Example(each.line, format_instant(each.start_ms), each.description), each.end_ms) for each in labels]
-    examples, by_name, counts = learn(learner, run.values(), faults), defaultdict(list), Counter()
+    return learn(model, run.values(), faults)
+
+
+def noted(model, run, labels):
+    alarms = {line: LineMonitor(model, line).update(*own[1:]).alarms for line, own in run.items()}
+    for label in labels:
+        episodes = defaultdict(list)
+        for alarm in alarms[label.line]:
+            episodes[alarm.id].append(alarm)
+        own = (
+            records
+            for records in episodes.values()
+            if any(each.signature and label.start_ms <= parse_instant(each.time) <= label.end_ms for each in records)
+        )
+        records = min(own, key=lambda records: records[0].category, default=[])  # "process" sorts before "trend"
+        yield Example(label.line, format_instant(label.start_ms), label.description, signatures=signatures_of(records))
+
+
+def count(examples, model, run, labels):
+    by_name, counts = defaultdict(list), Counter()
     for number, label in enumerate(labels):
         by_name[label.description].append(number)
     for turn in range(min(ROUNDS, max(map(len, by_name.values())))):
@@ -89,8 +109,9 @@ def main():
         plant, history, run, labels = load(name)
         earlier = [Steps(line, *(a[: 2 * len(a) // 3] for a in arrays)) for line, *arrays in history.values()]
         model, old = (fit(plant.layout, list(part), plant.fit_settings) for part in (history.values(), earlier))
-        for title, learner in (name, model), (f"{name}, refitted", old):
-            counts = count(learner, model, run, labels)
+        ways = (name, learned, model), (f"{name}, noted", noted, model), (f"{name}, refitted", learned, old)
+        for title, teach, teacher in ways:
+            counts = count(list(teach(teacher, run, labels)), model, run, labels)
             figures = (str(counts[key]) for key in ("all", "right", "wrong", "unknown"))
             print(f"| {title} | {len({each.description for each in labels})} | {' | '.join(figures)} |", flush=True)
 

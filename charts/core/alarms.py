@@ -59,11 +59,12 @@ class ChartSignal(msgspec.Struct, frozen=True):
 class Trait(msgspec.Struct, frozen=True):
     """One sensor's part in a fault's signature, in its unit: its shift, and the noise added about its level.
 
-    step_noise: that added to its prediction from the step before.
+    step_shift, step_noise: the same for its error from the one-step prediction.
     """
 
     name: str
     shift: float
+    step_shift: float
     noise: float
     step_noise: float
 

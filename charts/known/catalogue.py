@@ -10,7 +10,7 @@ from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.known.examples import KnownFaults
 from stagewatch.charts.known.signatures import Signature, SignatureSpace
 
-SIMILAR = 0.85  # the least similarity that gives a name
+SIMILAR = 0.87  # the least similarity that gives a name
 STILL_SIMILAR = 0.7  # and that keeps one, so that a name does not come and go
 _MARGIN = 0.05  # by which it must beat every other name
 _LEAST_PART = 0.1  # of an example's direction, in the sensors that the episode blames

@@ -6,7 +6,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
-from stagewatch.charts.core.alarms import Trait
+from stagewatch.charts.core.alarms import Alarm, Trait
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.charts.core.wording import quoted
@@ -40,6 +40,13 @@ class Example(msgspec.Struct, frozen=True, omit_defaults=True):
     @property
     def key(self) -> tuple[int, str]:
         return parse_instant(self.seen), self.line
+
+
+def signatures_of(records: Sequence[Alarm]) -> tuple[tuple[Trait, ...], ...]:
+    """Some from all of an episode's course, the last first. Its first rests on the fewest readings."""
+    given = [record.signature for record in records if record.signature]
+    given = given[:0:-1] or given
+    return tuple(dict.fromkeys(given[:: len(given) // (MOST_SIGNATURES + 1) + 1]))[:MOST_SIGNATURES]
 
 
 class KnownFault(msgspec.Struct, frozen=True):

@@ -5,21 +5,22 @@ present model. Those grow in proportion to the fault, so their cosine does not d
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
+from msgspec.structs import astuple
 
 from stagewatch.charts.core.alarms import Trait
 from stagewatch.charts.core.arrays import Floats
-from stagewatch.charts.known.examples import MOST_SIGNATURES, MOST_TRAITS
+from stagewatch.charts.known.examples import MOST_TRAITS
 from stagewatch.charts.models.cascade import Cascade
 from stagewatch.charts.models.effects import among_sensors
 from stagewatch.charts.models.levels import LevelModel
 
 Signature = tuple[Trait, ...]
 _POWER = 2 / 3  # below 1, so that the lesser sensors can tell apart two faults that move the same one most
+_WEIGHTS = np.array([1, 1, 1.5, 1.5])  # a shift shows in more residuals than noise does
 _COVERED = 0.9  # the similarity at which one signature stands for another
-_LEAST_SHARE = 0.05  # of an example's time, that a signature must stand for
+_LEAST_SHARE = 0.05  # of an example, that a signature must stand for
 _MOST_COMPARED = 500
 
 
@@ -46,10 +47,10 @@ class SignatureSpace:
     def __init__(self, names: Sequence[str], cascade: Cascade, levels: LevelModel, movement: Floats) -> None:
         self.names, self.columns = names, {name: j for j, name in enumerate(names)}
         self._cascade, self._movement = cascade, movement
-        self._scales = np.array([levels.scale, levels.scale, cascade.scale[: cascade.sensors]])
+        self._scales = np.array([levels.scale, cascade.scale[: cascade.sensors]] * 2)
 
     def signature(self, errors: Floats) -> Signature:
-        """`errors`: (3, sensors), standardised; the level residuals' shift and added noise, and the one-step noise.
+        """`errors`: (4, sensors), standardised, in the order of a `Trait`: the residuals' shifts and added noise.
 
         It has the sensors in which the fault shows most. The others only follow those that predict them.
         """
@@ -60,39 +61,40 @@ class SignatureSpace:
         rounded = ((float(f"{value:.5g}") for value in own) for own in parts.T.tolist())
         return tuple(Trait(self.names[j], *own) for j, own in zip(shown, rounded, strict=True))
 
-    def direction(self, signature: Signature) -> Floats:
-        """(sensors, 4), of length 1, so that the product of two is their similarity.
+    def settled(self, shifts: Floats) -> Floats:
+        """The `errors` of a fault that has shifted the standardised level residuals so far, and now stands still."""
+        cascade, errors = self._cascade, np.zeros((4, len(shifts)))
+        moved = self._movement @ (shifts * self._scales[0]) / self._scales[1]
+        errors[:2] = shifts, moved - among_sensors(cascade.taps, cascade.sensors) @ moved
+        return errors
 
-        It is zero if the sensor in which the fault shows most is not watched.
-        """
-        found = np.zeros((len(self.names), 4))
-        if not signature or signature[0].name not in self.columns:
-            return found
-        traits = {self.columns[trait.name]: trait for trait in signature if trait.name in self.columns}
-        shown, parts = list(traits), np.array([(t.shift, t.noise, t.step_noise) for t in traits.values()]).T
-        parts[0] = np.linalg.solve(self._movement[np.ix_(shown, shown)], parts[0])
-        found[shown, :3], found[:, 3] = (parts / self._scales[:, shown]).T, self._one_step[:, shown] @ parts[0]
-        found = np.sign(found) * np.abs(found) ** _POWER
+    def errors(self, signature: Signature) -> Floats:
+        """Those that a signature gives in this model. They are zero if its first sensor is not watched."""
+        errors = np.zeros((4, len(self.names)))
+        if signature and signature[0].name in self.columns:
+            traits = {self.columns[each.name]: astuple(each)[1:] for each in signature if each.name in self.columns}
+            shown, parts = list(traits), np.array([*traits.values()], float).T
+            parts[0] = np.linalg.solve(self._movement[np.ix_(shown, shown)], parts[0])
+            errors[:, shown] = parts / self._scales[:, shown]
+        return errors
+
+    def size(self, signature: Signature) -> float:
+        return float(np.linalg.norm(self.errors(signature)))
+
+    def direction(self, signature: Signature) -> Floats:
+        """(sensors, 4), of length 1, so that the product of two is their similarity."""
+        weighted = self.errors(signature).T * _WEIGHTS
+        found = np.sign(weighted) * np.abs(weighted) ** _POWER
         return np.nan_to_num(found / (np.linalg.norm(found) or 1))
 
-    def typical(self, signatures: Sequence[Signature]) -> tuple[Signature, ...]:
-        """A few that stand for most of these, the most typical first."""
+    def typical(self, signatures: Sequence[Signature]) -> list[Signature]:
+        """Those that stand for most of these, the most typical first. The larger count for more."""
         given = [each for each in signatures if each]
-        if not (given := given[:: len(given) // _MOST_COMPARED + 1]):
-            return ()
-        flat = np.array([self.direction(each).ravel() for each in given])
-        similarity, left, chosen = flat @ flat.T, np.ones(len(given), bool), list[Signature]()
-        covers = np.where(similarity >= _COVERED, similarity, 0)
-        while len(chosen) < MOST_SIGNATURES:
-            gains = covers[:, left].sum(axis=1)
-            if chosen and gains.max() < _LEAST_SHARE * len(given):
-                break
+        given, chosen = given[:: len(given) // _MOST_COMPARED + 1], list[Signature]()
+        flat = np.array([self.direction(each).ravel() for each in given]).reshape(len(given), 4 * len(self.names))
+        similarity, left = flat @ flat.T, np.array([self.size(each) for each in given])
+        covers, least = np.where(similarity >= _COVERED, similarity, 0), _LEAST_SHARE * left.sum()
+        while left.any() and ((gains := covers @ left).max() > least or not chosen):
             chosen.append(given[best := int(gains.argmax())])
-            left &= covers[best] == 0
-        return tuple(chosen)
-
-    @cached_property
-    def _one_step(self) -> Floats:
-        """(sensors, sensors): the row's one-step residual, once all has settled, for a unit error in a level."""
-        moved = self._movement / self._scales[2, :, None]
-        return moved - among_sensors(self._cascade.taps, self._cascade.sensors) @ moved
+            left[covers[best] > 0] = 0
+        return chosen

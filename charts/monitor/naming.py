@@ -22,6 +22,7 @@ from stagewatch.charts.monitor.records import Records
 from stagewatch.charts.monitor.scoring import Scorer
 
 _CHANCE = 2.5  # standard errors; a lesser move is no part of a signature
+_SIMILAR_TREND = 0.92  # a trend shows no noise, and so has less to be told apart by
 _FEWEST_ROWS, _ENOUGH_ROWS = 10, 20  # between these, a name needs a closer match
 
 
@@ -35,40 +36,40 @@ class Naming(NamedTuple):
 
 
 class Namer:
-    """`listener` is given each signature, with its step and its episode's latest record, if it has had one."""
+    """`listener` is given each look's step, latest record and signature, and a process episode's rows."""
 
     def __init__(self, model: PlantModel, line: str, records: Records) -> None:
         self.catalogue, self._records, self._space = model.catalogue, records, partial(model.signature_space, line)
-        self.listener: Callable[[int, Alarm | None, Signature], object] = lambda *_: None
+        self.listener: Callable[[int, Alarm | None, Signature, int | None], object] = lambda *_: None
 
     def process(self, scorer: Scorer, episode: Episode, step: int) -> Naming:
         """By the rows since its first signal, against the baselines from before it."""
         rows, model, baselines = min(scorer.row - episode.first_row, WINDOW), scorer.model, scorer.baselines()
         if rows < _FEWEST_ROWS:
             return Naming()
-        level, noise = baselines.levels(LEVELS), np.array([baselines.noise(each) for each in MODELS])
+        level, noise = (np.array([part(each) for each in MODELS]) for part in (baselines.levels, baselines.noise))
         for j, normal in episode.normal.get(scorer.mode, {}).items():
-            level[j], noise[:, j] = normal[LEVELS][LEVEL], [max(each[SQUARE], 1) ** 0.5 for each in normal]
+            level[:, j], noise[:, j] = [n[LEVEL] for n in normal], [max(n[SQUARE], 1) ** 0.5 for n in normal]
         count, mean, spread = moments(scorer.layers[-rows:, : len(MODELS)])
-        error = model.spread_by_count[LEVELS, np.arange(len(level)), np.minimum(count[LEVELS], MEAN_LENGTHS[-1])]
-        shift = beyond(np.where(count[LEVELS], mean[LEVELS] - level, 0), _CHANCE * error * noise[LEVELS])
+        error = np.take_along_axis(model.spread_by_count, np.minimum(count, MEAN_LENGTHS[-1])[..., None], 2)[..., 0]
+        # The mean of a fault that swings is as uncertain as its own spread makes it.
+        shift = beyond(np.where(count, mean - level, 0), _CHANCE * error * np.maximum(noise, spread))
         added = beyond(spread, noise * np.sqrt(1 + _CHANCE * model.variance_spread * np.sqrt(2 / np.maximum(count, 2))))
-        errors = np.array([shift, added[LEVELS], added[ONE_STEP]])
+        errors = np.array([shift[LEVELS], shift[ONE_STEP], added[LEVELS], added[ONE_STEP]])
         found = self._space(scorer.mode).signature(errors)
         if (evidence := float(rows * (errors**2).sum())) > episode.evidence:
             episode.signature, episode.evidence = found, evidence
-        self.listener(step, episode.record, found)
+        self.listener(step, episode.record, found, rows)
         least = 1 - (1 - SIMILAR) * min(rows / _ENOUGH_ROWS, 1)
         blamed = [cause.variable for cause in episode.all_causes]
         return self._naming(scorer.mode, found, episode.signature, blamed, least, episode.record)
 
     def trend(self, levels: Floats, blamed: list[int], step: int, last: Alarm | None) -> Naming:
         """By the displacements from the fitted levels, in the sensors' units."""
-        line, errors = self._records.fitted, np.zeros((3, len(levels)))
-        errors[0] = beyond(levels, _CHANCE * line.trend.deviation) / line.usual.levels.scale
-        found = self._space(0).signature(errors)
-        self.listener(step, last, found)
-        return self._naming(0, found, found, blamed, SIMILAR, last)
+        line, space = self._records.fitted, self._space(0)
+        found = space.signature(space.settled(beyond(levels, _CHANCE * line.trend.deviation) / line.usual.levels.scale))
+        self.listener(step, last, found, None)
+        return self._naming(0, found, found, blamed, _SIMILAR_TREND, last)
 
     def named(self, record: Alarm, naming: Naming) -> Alarm:
         message = record.message

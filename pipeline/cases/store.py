@@ -7,10 +7,10 @@ from typing import Any
 
 import msgspec
 
-from stagewatch.charts.core.alarms import Alarm, Trait
+from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant, parse_instant
-from stagewatch.charts.known.examples import MOST_SIGNATURES, Example
+from stagewatch.charts.known.examples import Example, signatures_of
 from stagewatch.pipeline.cases.case import Act, Case, CaseQuery
 from stagewatch.pipeline.cases.database import Database
 from stagewatch.pipeline.plant_file import Plant
@@ -114,7 +114,7 @@ class CaseStore:
             waiting = database.execute("SELECT id, untaught FROM episodes WHERE untaught ORDER BY raised").fetchall()
         for episode_id, changes in waiting:
             case = self.require(episode_id)
-            signatures = _signatures(self.records(episode_id)) if case.name else ()
+            signatures = signatures_of(self.records(episode_id)) if case.name else ()
             if signatures or not case.name:
                 by = next(act.by for act in reversed(case.acts) if act.verdict)
                 send(Example(case.line, format_instant(case.onset), case.name, case.advice, signatures), by)
@@ -189,13 +189,6 @@ def open_cases(plant: Plant) -> Iterator[CaseStore]:
 
 def _text(value: object) -> str:
     return msgspec.json.encode(value).decode()
-
-
-def _signatures(records: list[Alarm]) -> tuple[tuple[Trait, ...], ...]:
-    """Some from all of an episode's course, the last first. Its first rests on the fewest readings."""
-    given = [record.signature for record in records if record.signature]
-    given = given[:0:-1] or given
-    return tuple(dict.fromkeys(given[:: len(given) // (MOST_SIGNATURES + 1) + 1]))[:MOST_SIGNATURES]
 
 
 def _records(database: sqlite3.Connection, episode_id: str) -> list[Alarm]:

@@ -132,14 +132,14 @@ def test_a_stored_database_opens_whole(plant, sample):
         assert [each.event for each in store.records("e")] == ["raised", "cleared"]
         assert store.clips("e")[0].arrays().times.tolist() == [0, 1, 2]
     assert (case.cleared, case.advice, case.acts[0].text) == (20_000, "clean it", "found rag")
-    assert taught == [("Strainer plugged", ((Trait("T_IN", 2.0, 0.0, 0.0),),), "kim")]
+    assert taught == [("Strainer plugged", ((Trait("T_IN", 2.0, 0.0, 0.0, 0.0),),), "kim")]
 
 
 def test_a_name_that_could_not_be_sent_is_sent_later_and_again_when_its_episode_ends(plant):
     def away(example, by):
         raise TimeoutError
 
-    sent, traits = [], [(Trait("T_IN", size, 0.0, 0.0),) for size in (1.0, 2.0)]
+    sent, traits = [], [(Trait("T_IN", size, 0.0, 0.0, 0.0),) for size in (1.0, 2.0)]
     with open_cases(plant) as store:
         store.add([record("e", "raised", 10)])
         store.note("e", new_act("kim", name="Leak"))

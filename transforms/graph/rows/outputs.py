@@ -55,6 +55,7 @@ class ResemblanceRow(NamedTuple):
 class TraitRow(NamedTuple):
     name: str
     shift: float
+    step_shift: float
     noise: float
     step_noise: float
 
