@@ -85,6 +85,14 @@ class ModeModel:
         return np.isfinite(shortest_path(self.readers | (feeds[np.ix_(stage, stage)] > 0), unweighted=True))
 
     @cached_property
+    def delays(self) -> Floats:
+        """(sensors, sensors): the steps that a move of the column's sensor takes to reach the row's, if it does."""
+        taps, sensors = self.cascade.taps, self.cascade.sensors
+        lags = np.zeros((sensors, len(self.cascade.centre)))
+        np.maximum.at(lags, (taps.row, taps.column), taps.lag + 1e-3)  # 0 would mean no link
+        return np.nan_to_num(shortest_path(lags[:, :sensors]), posinf=0)
+
+    @cached_property
     def spread_by_count(self) -> Floats:
         """`mean_spread` for every count of residuals, from 0 up to the longest."""
         counts = np.log(np.maximum(np.arange(MEAN_LENGTHS[-1] + 1), 1))

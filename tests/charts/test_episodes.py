@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from scipy.signal import lfilter
 
-from stagewatch.charts import InputError, LineMonitor, Sensor
+from stagewatch.charts import InputError, LineMonitor, Sensor, Stage
 from stagewatch.charts.core.layout import ChartChoice
 from stagewatch.charts.models.simulation import Fault, simulate
 from support.plants import COLUMN, LAYOUT, episodes, fitted, names, plain_model, settled, step, watch
@@ -48,6 +48,19 @@ def test_with_one_fault_standing_each_later_one_has_its_own_episode():
     assert [first(episode) for episode in later] == ["feed", "feed"]
     for episode, fault in zip(later, faults, strict=True):
         assert fault.start <= span(episode)[0] < fault.start + 10 < span(episode)[1] < fault.start + fault.steps + 100
+
+
+def test_what_a_fault_reaches_after_a_long_transport_stays_in_its_episode():
+    def belt(steps, seed, push=0.0):
+        values = np.random.default_rng(seed).normal(size=(3, steps))
+        for k in range(3):
+            values[k] = lfilter([1], [1, -0.5], values[k] + (np.roll(values[k - 1], 45) / 2 if k else push))
+        return values.T[100:] + 100
+
+    mill, kiln = Stage("mill", (Sensor("feed"),)), Stage("kiln", (Sensor("heat"),), ("mill",))
+    layout = replace(LAYOUT, stages=(mill, kiln, Stage("cooler", (Sensor("air"),), ("kiln",))))
+    [episode] = episodes(watch(belt(500, 1, 5.0 * (np.arange(500) >= 200)), fitted(belt(8000, 0), layout)))
+    assert first(episode) == "feed"
 
 
 def test_what_a_growing_fault_reaches_later_stays_in_its_episode():

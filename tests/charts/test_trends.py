@@ -8,7 +8,7 @@ import pytest
 from stagewatch.charts import FitSettings, Layout, LineMonitor, Sensor, Stage, Steps, fit
 from stagewatch.charts.monitor.line import hand_over
 from support.plants import episodes, fitted, names, step, watch
-from support.signals import Signals
+from support.signals import Signals, unit
 
 VIBRATION = Sensor("vibration", "mm/s", operating_limits=(None, np.float64(8)))
 PUMP = Layout(
@@ -78,6 +78,18 @@ def test_a_trend_gives_its_rate_and_when_it_will_reach_the_limit(shape):
     assert step(variable.forecast.earliest) <= STEPS <= step(variable.forecast.latest)
     assert step(variable.forecast.time) == pytest.approx(STEPS, abs=0.25 * (STEPS - now))
     assert "reach its limit of 8 mm/s in about" in record.message
+
+
+def test_fouling_that_shows_more_at_a_high_load_is_one_trend():
+    def exchanger(steps, seed, fouling=0.0):
+        s = Signals(steps, seed)
+        load = np.repeat(s.random.uniform(70, 130, steps // 100), 100) + s.noise(0.1)
+        return unit({"drop": load * (1 + fouling) + s.noise(0.5), "load": load}, ["load"])
+
+    layout, history = exchanger(6000, 0)
+    result = watch(exchanger(STEPS, 1, wear() / 20)[1], fitted(history, layout, accept_after_ms=24_000))
+    [trend] = episodes(result, "trend")
+    assert sum(step(each[0].time) > step(trend[0].time) for each in episodes(result)) <= 2  # in 24 changes of load
 
 
 def test_a_sudden_fault_on_a_worn_sensor_is_still_raised():

@@ -12,6 +12,7 @@ from stagewatch.charts.monitor.scoring import Scorer
 from stagewatch.charts.monitor.trend.episodes import Trends
 
 _SPREADING_ROWS = 40  # for so long after a fault has changed, what it reaches next belongs to it
+_MENDED = 8  # a repair leaves at most this part of a displacement
 _UNDONE = 0.3, 1.6  # the shares of an accepted move between which a move the other way may be its return
 
 
@@ -23,6 +24,7 @@ def is_effect(scorer: Scorer, episode: Episode, sensor: int) -> bool:
     unread = np.isnan(scorer.layers[-_SPREADING_ROWS:, LEVELS, episode.variables]).sum(axis=0) >= SHORTEST_MEAN
     # A fault that has been growing for long may pause for long.
     pause = max(_SPREADING_ROWS, (episode.changed_row - episode.first_row) // 2)
+    pause += scorer.model.delays[sensor, episode.variables].max(initial=0)
     is_spreading = row - episode.changed_row <= pause
     if sensor in episode.held(scorer.mode) and (is_spreading or unread.any()):
         return True
@@ -35,12 +37,16 @@ def is_creep(scorer: Scorer, trends: Trends, episode: Episode, cause: Cause) -> 
     if cause.fault in ("spike", "variance") or not (trend := trends.foresee(j)):
         return False
     scale, baselines = scorer.model.levels.scale[j], scorer.baselines()
-    move, noise = tracking.measure(scorer, episode, cause).level, TOLERANCE * scale * baselines.noise(LEVELS)[j]
+    _, move, expected = tracking.measure(scorer, episode, cause)
+    expected, noise = expected - baselines.levels(LEVELS)[j] * scale, TOLERANCE * scale * baselines.noise(LEVELS)[j]
     if scorer.row - 1 < episode.signal_row + LOOKS[-1]:  # the reading that gave the signal was a high one
         noise *= 2
     level = baselines.levels(LEVELS)[j] * scale + move - trend.offset
     is_foreseen = abs(level - trend.level) < max(abs(move) / 2, noise) and abs(move) < max(abs(level) / 2, noise)
-    return bool(is_foreseen and not tracking.jumped(scorer, cause)) or abs(level) < min(trend.limit, abs(move)) / 2
+    is_mended = abs(level) < max(min(trend.limit, abs(move)) / 2, min(abs(trend.level), abs(move)) / _MENDED)
+    # Fouling changes a gain, so its displacement goes up and down with the load.
+    swing = 2 * abs(trend.level) * min(np.nanmax(np.abs(trend.predictions - expected)) / (abs(expected) or 1), 0.5)
+    return bool(is_mended or abs(move) < swing or (is_foreseen and not tracking.jumped(scorer, cause)))
 
 
 def is_return(scorer: Scorer, accepted: list[Episode], cause: Cause) -> bool:

@@ -26,11 +26,15 @@ _UPDATES_IN_AN_AGE = 16  # so that a long episode is updated less and less often
 
 
 class Foreseen(NamedTuple):
-    """In the sensor's unit: its displacement by now, its fitted level's offset, and the limit for a trend."""
+    """In the sensor's unit: its displacement by now, its fitted level's offset, and the limit for a trend.
+
+    predictions: of its level, in the last blocks.
+    """
 
     level: float
     offset: float
     limit: float
+    predictions: Floats
 
 
 class TrendEpisode(msgspec.Struct):
@@ -154,7 +158,8 @@ class Trends:
             return None
         # Medians, so that a step among the blocks is not taken for a slope.
         level = float(np.median(blocks[-3:]) + 2 * np.nanmedian(np.diff(blocks)))
-        return Foreseen(level, float(self._own.offset[sensor]), float(self._model.limit[sensor]))
+        offset, limit = float(self._own.offset[sensor]), float(self._model.limit[sensor])
+        return Foreseen(level, offset, limit, self._own.window[PREDICTION, sensor])
 
     def _latest(self) -> Floats:
         return np.nan_to_num(self._own.window[ERROR, :, -1] - self._own.offset)
