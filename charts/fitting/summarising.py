@@ -73,7 +73,7 @@ def summarise(preprocessed: Preprocessed, modes: Modes, labels: Ints, fits: list
     recurring = tuple(_recurring(kind, history, names) for kind in preprocessed.recurrences)
     notes += [
         f"An event in {listed(event.sensors)} came {event.count:,} times, about every {roughly(event.every * period)}. "
-        f"It is normal running, and while it takes its usual course, for {roughly(event.steps * period)}, no alarm."
+        f"It lasts {roughly(event.steps * period)}, and raises no alarm while it looks as it did in the history."
         for event in recurring[:_MOST_NAMES]
     ]
     notes += _mode_notes(history, mode_summaries, fits)

@@ -11,7 +11,7 @@ _WINDOWS = (12, 48, 192)  # steps; a long upset can be too faint to show in a sh
 _OUT, _EDGE = 6.5, 3.0  # robust standard deviations: to be an upset, and to belong to one
 _CLIP = 4.0  # deviations; one wild value must not make an upset of its whole window
 _PADDING = 3  # steps, since an upset's edges are too faint to find
-_UNJUDGED = 6  # steps
+_UNJUDGED = 6  # steps after a start, for which an equation may lack its lags
 _MOST_REPEATS = 8  # what a sensor does more often than this, and so often in the history, is its normal running
 _REPEAT_SPACING = 2000
 _STRAY_WINDOW = 24
@@ -55,7 +55,6 @@ def find(residuals: Floats, sensor: int, finest: float = 0.0) -> list[Upset]:
     for run in np.unique(runs[out >= 1]):
         own = np.flatnonzero(runs == run)
         start, end = _trimmed(clipped, int(own[0]), int(own[-1]) + 1, wild)
-        # The rows just before it may have had no residual, as at the start of a run.
         first = max(rows[start - 1] + 1 if start else 0, rows[start] - _UNJUDGED)
         upsets.append(Upset(int(first), int(rows[end - 1]) + 1, sensor, float(out[own].max())))
     return upsets if len(upsets) <= max(_MOST_REPEATS, len(rows) / _REPEAT_SPACING) else []

@@ -1,6 +1,5 @@
 """A first plant file for an archive, with comments on what to add."""
 
-import json
 import math
 import re
 from collections import deque
@@ -15,8 +14,7 @@ from stagewatch.charts.core.layout import FitSettings, Sensor
 from stagewatch.charts.core.times import Duration
 from stagewatch.charts.core.wording import counted, quoted
 from stagewatch.pipeline.plant_file import suggestions
-from stagewatch.pipeline.plant_file.convert import convert
-from stagewatch.pipeline.plant_file.document import Document
+from stagewatch.pipeline.plant_file.assignments import assigned
 from stagewatch.pipeline.plant_file.flow_sheet import DraftStage, flow_sheet
 from stagewatch.pipeline.plant_file.load import LONGEST_PERIOD, MAX_SENSORS, parse_plant
 from stagewatch.pipeline.plant_file.stops import Stops
@@ -64,7 +62,7 @@ _BY_READINGS = (
 
 def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> tuple[str, Profile]:
     """The draft, and what was found. Each assignment is `KEY=VALUE`, for a key of the `archive` section."""
-    settings = _settings(assignments)
+    _, settings = assigned(assignments, ArchiveSettings, "archive", _LISTS)
     try:
         found = profile(paths, settings)
     except ArchiveError as error:
@@ -107,13 +105,13 @@ def draft_plant_file(paths: Sequence[str], assignments: Sequence[str] = ()) -> t
         running_when=_running_when(sheet.stops, sensors, period),
         archive="\n".join(_archive(found)),
     )
-    found.tally = _account(paths, text)
+    found.tally = _tally(paths, text)
     for sentence in _choices(found, settings):
         found.tally.note(sentence)
     return text, found
 
 
-def _account(paths: Sequence[str], draft: str) -> Tally:
+def _tally(paths: Sequence[str], draft: str) -> Tally:
     """What the draft uses of the archive, found by reading it as every other command will."""
     plant = parse_plant(draft, "the draft")
     archive = Archive(paths, plant.layout, plant.archive)
@@ -122,26 +120,13 @@ def _account(paths: Sequence[str], draft: str) -> Tally:
 
 
 def _choices(found: Profile, given: ArchiveSettings) -> Iterator[str]:
-    """What the draft decided about whole columns, which the account of rows and values does not show."""
+    """What the draft decided about whole columns, which the tally of rows and values does not show."""
     if found.settings.line_column != given.line_column:
         lines = counted(len(found.lines), "line")
         yield f"The column {found.settings.line_column!r} was taken to name copies of the plant, and gives {lines}."
     for reason in dict.fromkeys(tag.why_no_sensor for tag in found.columns if tag.why_no_sensor):
         names = [tag.name for tag in found.columns if tag.why_no_sensor == reason]
         yield f"Left out, as {'each' if len(names) > 1 else 'it'} {reason}: {quoted(names, 5)}."
-
-
-def _settings(assignments: Sequence[str]) -> ArchiveSettings:
-    values: dict[str, str | list[str]] = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--set takes KEY=VALUE, as in --set time_format=day_first, not {assignment!r}")
-        values[key.strip()] = value.split(",") if key.strip() in _LISTS and "," in value else value
-    try:
-        return convert(Document("", json.dumps(values, ensure_ascii=False)), ArchiveSettings, "archive")
-    except InputError as error:
-        raise InputError(f"--set: {str(error).partition(': ')[2]}") from None
 
 
 def yaml_scalar(text: str) -> str:
