@@ -78,7 +78,7 @@ def _tiles(fitted: LineModel, period: int) -> list[Tile]:
     found = f"{len(summary.upsets):,} left out, {len(summary.shifts):,} allowed for"
     return [
         Tile("Learned from", sentences.span(summary.steps * period / 1000), counted(summary.steps, "step")),
-        Tile("Time watched", sentences.percent(watched), "of the history's", alert=watched < 0.8),
+        Tile("Time watched", sentences.percent(watched), "of the history", alert=watched < 0.8),
         Tile("Sensors watched", f"{len(summary.sensors) - unwatched:,}", f"of {len(summary.sensors):,}", unwatched > 0),
         Tile("Unusual periods", f"{len(summary.upsets) + len(summary.shifts):,}", found),
         Tile("Modes", f"{len(summary.modes) or 1}", counted(len(summary.recurring), "recurring event")),
