@@ -50,7 +50,7 @@ class Departures(NamedTuple):
         """
         # A baseline that earlier faults have widened would let a size stray far from readings that are now calm.
         jitter = np.abs(np.diff(self.values[-_COUNTS[1] :])).sum() / max(min(len(self.values), _COUNTS[1]) - 1, 1)
-        share = min(max(jitter / self.noise[1], 1 / self.widening), 1.0)
+        share = min(max(jitter / (self.noise[1] or 1), 1 / self.widening), 1.0)
         for count in (min(count, len(self.values)) for count in _COUNTS if len(self.values)):
             mean, error = self.values[-count:].sum() / count, _AGREEMENT * share * self.noise[count]
             estimate = min(max(estimate, mean - error), mean + error)

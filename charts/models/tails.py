@@ -41,9 +41,3 @@ def compress(residuals: Floats, scales: Floats) -> Floats:
         for t in range(len(residuals) if np.isfinite(scales[j]) else 0):
             residuals[t, j] = scales[j] * np.arcsinh(residuals[t, j] / scales[j])
     return residuals
-
-
-def expansion(compressed: Floats, scales: Floats) -> Floats:
-    """The factors that undo `compress`."""
-    ratio = np.clip(np.abs(compressed) / scales, 1e-9, 30)
-    return np.sinh(ratio) / ratio

@@ -95,10 +95,6 @@ class LineMonitor:
     def open_episodes(self) -> int:
         return len(self._header.records)
 
-    @property
-    def open_ids(self) -> list[str]:
-        return [record.id for record in self._header.records]
-
     def levels(self) -> tuple[Floats, Floats]:
         """How far each sensor is from its fitted level, and a healthy reading's spread about that; both in its unit."""
         fitted, model = self._fitted, self.scorer.model

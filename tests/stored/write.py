@@ -13,6 +13,8 @@ from unittest import mock
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from stagewatch.charts import LineMonitor, PlantModel
+from stagewatch.charts.known.examples import Example, KnownFaults
 from stagewatch.transforms.cluster.cursor import Cursor
 from stagewatch.transforms.cluster.partitions import PackedCoder
 from stagewatch.transforms.cluster.turns import STATE_KIND, ClusterState, PartitionView
@@ -26,7 +28,7 @@ from stagewatch.transforms.kafka.publisher import OutgoingRecord
 from stagewatch.transforms.messages.decoder import Decoder
 from stagewatch.transforms.messages.settings import Feed
 from support.engine import new_engine, send
-from support.streaming import LAYOUT, STAGES, model, readings
+from support.streaming import LAYOUT, STAGES, model, readings, worn
 
 SENT = {"mixer": 130, "dryer": 126}  # in the middle of a fault, with one stage ahead
 PAUSE = Command(
@@ -66,6 +68,17 @@ def write(folder):
     (folder / "engine-state").write_bytes(engine.to_bytes())
     (folder / "overseer-state").write_bytes(PackedCoder(STATE_KIND, ClusterState).encode(cluster))
     np.savetxt(folder / "readings.csv", values, fmt="%.3f", delimiter=",")
+    write_wear(folder, last_alarm)
+
+
+def write_wear(folder, alarm):
+    """A model that knows a fault, and a line's state with a trend open."""
+    example = Example("a", alarm.onset, "Feeder jammed", "clear the chute", (alarm.signature,))
+    knowing = PlantModel(LAYOUT, model().settings, model().lines, KnownFaults((example,)), "Europe/Oslo")
+    monitor = LineMonitor(knowing)
+    monitor.update(np.arange(3000), worn(3000))
+    (folder / "knowing.model").write_bytes(knowing.to_bytes())
+    (folder / "worn-line").write_bytes(monitor.state())
 
 
 if __name__ == "__main__":

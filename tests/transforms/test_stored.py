@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts import LineMonitor, PlantModel
 from stagewatch.transforms.cluster.partitions import PackedCoder
 from stagewatch.transforms.cluster.turns import STATE_KIND, ClusterState
 from stagewatch.transforms.embedded.checkpoints import StateFolder
@@ -16,7 +16,7 @@ from stagewatch.transforms.messages.decoder import Decoder
 from stagewatch.transforms.messages.settings import Feed
 from support import ROOT
 from support.engine import NOW, context, send, state_of
-from support.streaming import STAGES, expected
+from support.streaming import STAGES, expected, worn
 
 FOLDERS = sorted(file.parent for file in (ROOT / "tests/stored").glob("*/plant.model"))
 
@@ -41,6 +41,24 @@ def test_a_stored_model_finds_the_fault_and_a_stored_checkpoint_sees_it_out(fold
     rest = [send(engine, range(at, len(values)), {"a": values}, stages=[stage]) for stage, _, at in checkpoint.offsets]
     last = [alarm for each in rest for alarm in each.alarms if alarm.category == "process"][-1]
     assert (last.event, last.id, [reject for each in rest for reject in each.rejects]) == ("cleared", episode, [])
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_stored_model_reports_wear(folder):
+    model = PlantModel.from_bytes((folder / "plant.model").read_bytes())
+    *_, last = (
+        each for each in LineMonitor(model).update(np.arange(4000), worn(4000)).alarms if each.category == "trend"
+    )
+    assert (last.event != "cleared", last.variables[0].name) == (True, "moisture")
+
+
+@pytest.mark.parametrize("folder", [each for each in FOLDERS if each.name >= "0.3.0"], ids=lambda folder: folder.name)
+def test_stored_known_faults_and_a_stored_trend_open(folder):
+    model = PlantModel.from_bytes((folder / "knowing.model").read_bytes())
+    assert (list(model.known.by_name()), model.timezone) == (["Feeder jammed"], "Europe/Oslo")
+    monitor, mended = LineMonitor(model, state=(folder / "worn-line").read_bytes()), worn(300)
+    trend = [each for each in monitor.update(3000 + np.arange(300), mended).alarms if each.category == "trend"]
+    assert (trend[-1].reason, "raised" in [each.event for each in trend]) == ("normal", False)
 
 
 @pytest.mark.parametrize("folder", [each for each in FOLDERS if each.name != "0.1.0"], ids=lambda folder: folder.name)
