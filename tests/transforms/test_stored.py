@@ -46,9 +46,9 @@ def test_a_stored_model_finds_the_fault_and_a_stored_checkpoint_sees_it_out(fold
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_stored_model_reports_wear(folder):
     model = PlantModel.from_bytes((folder / "plant.model").read_bytes())
-    *_, last = (
-        each for each in LineMonitor(model).update(np.arange(4000), worn(4000)).alarms if each.category == "trend"
-    )
+    values = worn(4000)
+    values[:, 3] += np.linspace(0, 3 * values[:, 3].std(), 4000)
+    *_, last = (each for each in LineMonitor(model).update(np.arange(4000), values).alarms if each.category == "trend")
     assert (last.event != "cleared", last.variables[0].name) == (True, "moisture")
 
 
