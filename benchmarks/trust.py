@@ -93,7 +93,7 @@ def main():
         for trouble in options.troubles:
             false_alarms, outcomes = trial(trouble, options)
             rates = false_alarms * options.budget / RUN_STEPS
-            print_row(trouble, f"{rates.mean():.2f}", f"{rates.max():.1f}", cells(outcomes)[0])
+            print_row(trouble, f"{rates.mean():.2f}", f"{rates.max():.1f}", next(cells(outcomes)))
             pooled += outcomes
     print()
     print_row("fault", *METHODS)
