@@ -107,9 +107,12 @@ def main():
     print("| plant | names | trials | right | wrong | named when unknown |\n| --- | ---: | ---: | ---: | ---: | ---: |")
     for name in parser.parse_args().only:
         plant, history, run, labels = load(name)
-        earlier = [Steps(line, *(a[: 2 * len(a) // 3] for a in arrays)) for line, *arrays in history.values()]
-        model, old = (fit(plant.layout, list(part), plant.fit_settings) for part in (history.values(), earlier))
-        ways = (name, learned, model), (f"{name}, noted", noted, model), (f"{name}, refitted", learned, old)
+        model = fit(plant.layout, list(history.values()), plant.fit_settings)
+        ways = [(name, learned, model)]
+        if name == "flow-rig":
+            earlier = [Steps(line, *(a[: 2 * len(a) // 3] for a in arrays)) for line, *arrays in history.values()]
+            old = fit(plant.layout, earlier, plant.fit_settings)
+            ways += (f"{name}, noted", noted, model), (f"{name}, refitted", learned, old)
         for title, teach, teacher in ways:
             counts = count(list(teach(teacher, run, labels)), model, run, labels)
             figures = (str(counts[key]) for key in ("all", "right", "wrong", "unknown"))

@@ -44,19 +44,21 @@ class FaultCatalogue:
         """The fault that is similar enough, and plainly the most similar. One that has this `name` needs no margin."""
         if not (signature and self._rows):
             return None
-        similarities = self._similarities(space, signature, blamed)
+        similarities = self._similarities(space, signature)
         found, example, _ = self._rows[best := int(similarities.argmax())]
         rival = similarities[self._names != found].max(initial=0)
         if similarities[best] < least or not (found == name if name else similarities[best] >= rival + _MARGIN):
             return None
+        if np.linalg.norm(self._directions[space][best, list(blamed)]) < _LEAST_PART:
+            return None  # the line's signature is that of another episode, which is open at the same time
         return Resemblance(found, round(float(similarities[best]), 2), example.seen, self.listed[found].advice)
 
     def similar_names(self, space: SignatureSpace, signature: Signature) -> set[str]:
         if not self._rows:
             return set()
-        return set(self._names[self._similarities(space, signature, range(len(space.names))) >= SIMILAR])
+        return set(self._names[self._similarities(space, signature) >= SIMILAR])
 
-    def _similarities(self, space: SignatureSpace, signature: Signature, blamed: Sequence[int]) -> Floats:
+    def _similarities(self, space: SignatureSpace, signature: Signature) -> Floats:
         if space not in self._directions:
             self._directions[space] = np.array([self._direction(space, row) for row in range(len(self._rows))])
         known, direction = self._directions[space], space.direction(signature)
@@ -64,9 +66,7 @@ class FaultCatalogue:
         for row, (_, example, _) in enumerate(self._rows):
             if example.unseen:  # those sensors count neither way, unless most of the fault is in them
                 similarities[row] /= np.sqrt(max(1 - (direction[_columns(space, example.unseen)] ** 2).sum(), 0.5))
-        # A line's signature may be that of another episode which is open at the same time.
-        is_its_own = np.linalg.norm(known[:, list(blamed)], axis=(1, 2)) >= _LEAST_PART
-        return np.where(is_its_own, np.minimum(similarities, 1), 0)
+        return np.minimum(similarities, 1)
 
     def _direction(self, space: SignatureSpace, row: int) -> Floats:
         _, example, signature = self._rows[row]

@@ -15,6 +15,7 @@ from stagewatch.charts.core.layout import DEFAULT_LINE, default_max_silence
 from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.diagnosis.causes import DIAGNOSES
 from stagewatch.charts.fitted.model import PlantModel
+from stagewatch.charts.known.signatures import Signature
 from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.monitor import evidence as workings
 from stagewatch.charts.monitor import scoring
@@ -102,6 +103,11 @@ class LineMonitor:
         moved[fitted.watched_columns] = model.movement @ self._trends.levels
         spread[fitted.watched_columns] = np.hypot(model.levels.scale, fitted.trend.deviation)
         return moved, spread
+
+    @property
+    def signatures(self) -> dict[str, Signature]:
+        """The clearest so far of each open process episode, by its id."""
+        return {episode.record.id: episode.signature for episode in self._header.episodes if episode.record}
 
     def state(self) -> bytes:
         """All that the monitor remembers. Its size does not grow with the steps seen."""

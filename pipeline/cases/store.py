@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.errors import InputError
@@ -107,6 +108,13 @@ class CaseStore:
                     ending = "UPDATE episodes SET cleared = latest, reason = 'stopped' WHERE id = ?"
                     database.execute(ending, (episode_id,))
         self.add(held.values())
+        # A fault that stands still has had no record since it was too young for a signature.
+        signed = (replace(each.record, signature=each.signature) for each in state.episodes if each.signature)
+        with self._database.transaction(writes=True) as database:
+            database.executemany(
+                "UPDATE records SET record = ?1 WHERE episode = ?2 AND time = ?3 AND event = ?4 AND record != ?1",
+                [(_text(each), each.id, parse_instant(each.time), each.event) for each in signed],
+            )
 
     def teach(self, send: Callable[[Example, str], object]) -> None:
         """Call `send` with each example that the job has yet to be told of, and with who gave the verdict."""

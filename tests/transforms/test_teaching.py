@@ -1,11 +1,17 @@
 """An engine that is taught a fault."""
 
+from contextlib import closing
+
 import numpy as np
+from msgspec.structs import replace
 
 from stagewatch.charts.core.arrays import Steps
 from stagewatch.charts.known.examples import Example, KnownFaults
 from stagewatch.charts.models.simulation import Fault, simulate
 from stagewatch.charts.monitor.line import LineMonitor
+from stagewatch.pipeline.cases.case import new_act
+from stagewatch.pipeline.cases.database import Database
+from stagewatch.pipeline.cases.store import CaseStore
 from stagewatch.transforms.core.commands import new_command
 from stagewatch.transforms.core.settings import Alignment
 from stagewatch.transforms.core.status import Receipt
@@ -63,3 +69,15 @@ def test_a_backtest_teaches_each_line_at_the_step_at_which_the_job_did():
         again = records(Engine(Context(model(), Alignment(), replayed=replayed)).monitor(steps, NOW))
         assert again == [each for each in records(*outputs) if each["line"] == line]
         assert any(each["resembles"] for each in again)
+
+
+def test_a_fault_that_still_stands_is_taught_from_the_published_state(tmp_path):
+    engine, sent = new_engine(), []
+    alarms = send(engine, range(150), {"a": VALUES}).alarms
+    with closing(Database(tmp_path / "plant.sqlite")) as database:
+        store = CaseStore(database, 1000)
+        store.add(replace(alarm, signature=()) for alarm in alarms)
+        store.note(alarms[0].id, new_act("ana", name="Valve stuck"))
+        store.reconcile(state_of(engine))
+        store.teach(lambda example, by: sent.append(obey(engine, "teach", example=example)))
+    assert len(sent) == 1 and names(engine, range(150), "b") == {"Valve stuck"}

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 import msgspec
 
-from stagewatch.charts.core.alarms import Alarm, Severity
+from stagewatch.charts.core.alarms import Alarm, Severity, Trait
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.charts.known.examples import KnownFault
@@ -22,11 +22,15 @@ _SEVERITIES = get_args(Severity)
 
 
 class OpenEpisode(msgspec.Struct, frozen=True):
-    """record: its latest. raised: the time of its first. highest: the highest severity that it has reached."""
+    """record: its latest. raised: the time of its first. highest: the highest severity that it has reached.
+
+    signature: in a published state, its clearest so far, which may be newer than its record.
+    """
 
     record: Alarm
     raised: str
     highest: Severity
+    signature: tuple[Trait, ...] = ()
 
     @classmethod
     def after(cls, record: Alarm, before: "OpenEpisode | None") -> "OpenEpisode":

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.arrays import Floats, Steps
@@ -11,6 +12,7 @@ from stagewatch.charts.monitor.line import LineMonitor, hand_over
 from stagewatch.charts.monitor.pool import MonitorPool
 from stagewatch.charts.monitor.results import UNWATCHED, Result
 from stagewatch.transforms.alignment.aligner import ClosedSteps
+from stagewatch.transforms.core.state import OpenEpisode
 from stagewatch.transforms.engine.context import Context
 from stagewatch.transforms.engine.journal import Journal, JournalEntry, StoredMonitor
 from stagewatch.transforms.engine.outputs import LineScores, ManyScores, scores_of
@@ -48,6 +50,10 @@ class Monitors:
 
     def levels(self, line: str) -> tuple[Floats, Floats]:
         return self._by_line[line].levels()
+
+    def with_signatures(self, line: str, episodes: dict[str, OpenEpisode]) -> list[OpenEpisode]:
+        known = self._by_line[line].signatures if line in self else {}
+        return [replace(each, signature=known.get(episode_id, ())) for episode_id, each in episodes.items()]
 
     def edit(self, line: str) -> LineMonitor:
         """For anything but steps."""

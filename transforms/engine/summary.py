@@ -70,7 +70,7 @@ def summarise(lines: Lines, now: int) -> EngineSummary:
         monitors.plot_only(monitors.plotter.wanted(monitors, in_alarm, now))
     summary = EngineSummary(
         at=now,
-        episodes=[episode for own in book.open.values() for episode in own.values()],
+        episodes=[each for line, own in book.open.items() for each in monitors.with_signatures(line, own)],
         pauses=lines.pauses.listed(),
         accepted={episode: line for line, own in book.accepted.items() for episode in own},
         lapsing=list(_lapsing(lines, now)),

@@ -107,7 +107,8 @@ class LocalJob:
         alarms = sorted((alarm for output in outputs for alarm in output.alarms), key=lambda alarm: alarm.time)
         receipts = (receipt for output in outputs for receipt in output.receipts)
         self._board.cases.add([*alarms, *(record for record in summary.plots if record.episode)])
-        self._board.take([*receipts, *summary.plots], job_state(job, [summary], now), [])
+        self._board.cases.reconcile(state := job_state(job, [summary], now))
+        self._board.take([*receipts, *summary.plots], state, [])
 
 
 def _readings(layout: Layout, number: int, seed: int) -> Iterator[Floats]:
