@@ -403,6 +403,14 @@ def test_a_trend_shows_its_forecast_and_each_update_says_what_changed(browser, s
             "2026-01-01 00:08:28 A1 is now a drift, was process shift; A1 is now +3, was +2; "
             "A1 began at 2026-01-01 00:08:25, was 2026-01-01 00:08:18"
         )
+    alarms.append(replace(alarms[-1], event="cleared", reason="normal", time=at(2900)))
+    report_of(site.model, tmp_path / "ended", {"main": result._replace(alarms=alarms)}, LABELS[:1])
+    with opened(browser, tmp_path / "ended" / "report.html") as page:  # its forecast no longer holds
+        assert "That trend has since ended." in page.text_content("#most-severe")
+        assert (
+            page.text_content("#episode .levels .forecast") == "Was then expected to reach 110 about 2026-01-01 01:06"
+        )
+        assert page.locator("#episode .key .forecast").count() == 0
 
 
 def test_faults_that_were_named_rightly_and_wrongly_are_counted(browser, site, tmp_path):

@@ -142,7 +142,7 @@ async function drawEvidence(node, episode, detail, source) {
     element("p", { class: "message" }, isDated && element("span", { class: "note" }, `As of ${clock(Date.parse(record.time))}: `), record.message,
       isMain && !ended && latest !== record && [" ", link(here({ record: latest.time }), {}, "Show the latest diagnosis")]),
     element("p", { class: "advice" }, element("b", {}, "What to do: "),
-      known?.advice && [element("b", {}, `${sentence(known.advice).replace(/[^.!?]$/, "$&.")}`), element("br"), `If it is not ${known.name} after all: `], nextStep(record, ended)),
+      known?.advice && [element("b", {}, `${sentence(known.advice).replace(/[^.!?]$/, "$&.")}`), element("br"), ` If it is not ${known.name} after all: `], nextStep(record, ended)),
     factList([
       ["Onset", clock(record.began)], ["Raised", clock(episode.raised)],
       ended ? ["Cleared", `${clock(episode.cleared)}, after ${span(episode.cleared - episode.raised)}: ${reasonName(episode.reason)}`] : ["Still open", `at ${clock(source.now)}`],
