@@ -19,6 +19,7 @@ _ON_TIME = 0.03  # of the usual interval
 _REGULAR = 2.5  # how much further apart than usual events may have been, if one is ever to be called overdue
 _MOST = 0.75  # of the events, which must be alike, or on time
 _ALIKE = 0.4  # of the usual course's size, by which an event may differ from it
+_LEFT = 0.33  # of its height, the most that an event leaves behind
 _LONGEST = 240  # steps
 _MOST_SHARE = 0.12  # of the time; what takes longer is a mode, and is watched
 _MOST_KINDS = 32
@@ -121,6 +122,8 @@ def _recurrence(values: Floats, read: Flags, first: int, leap: float, rows: Ints
     own, usual, spread = course(first)
     if not 0 < (length := _length(usual, spread)) <= len(ages) // 2:
         return None
+    if abs(usual[length : 2 * length].mean()) > _LEFT * np.abs(usual[:length]).max():
+        return None  # a switch, which only seems to pass because the plant switches so often
     alike = np.linalg.norm((own - usual)[:, :length], axis=1) < _ALIKE * np.linalg.norm(usual[:length])
     intervals = np.diff(np.cumsum(read[first])[rows])
     on_time = np.mean(np.abs(intervals / np.median(intervals) - 1) < _ON_TIME) >= _MOST

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from stagewatch.charts import LineMonitor, PlantModel
+from stagewatch.charts.fitting.recurring import find_recurrences
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals, lagged, unit
 
@@ -71,3 +72,12 @@ def test_a_few_events_at_odd_times_are_upsets():
     layout, values = washed([400, 1100, 2900, 3300, 5200], 6000)
     summary = fitted(values, layout).for_line("main").summary
     assert (summary.recurring, len(summary.upsets)) == ((), 5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pump_that_switches_often_is_no_recurring_event(seed):
+    s = Signals(20_000, seed)
+    lengths = s.random.integers(15, 80, 1400)
+    on = np.repeat(np.arange(1400) % 2, lengths)[:20_000] * 1.0
+    columns = {"flow": on * (100 + s.noise(1)), "head": 100 + 20 * lagged(on, 2) + s.noise(1)}
+    assert find_recurrences(unit(columns)[1], 2, np.ones(20_000, bool)) == []
