@@ -93,7 +93,7 @@ def test_the_job_uses_only_the_state_and_timers_that_dataflow_supports(job):
             [clock],
         ),
         "Overseer/ParDo(Overseer)": ({"oversight": value, "promoted": value}, [clock]),
-        "Status": ({"censuses": "bag_spec"}, []),
+        "Status": ({"summaries": "bag_spec", "counts": "bag_spec"}, []),
     }
 
 
