@@ -66,6 +66,18 @@ def test_tennessee_eastman():
     assert ours["right stage"][0] >= 10
 
 
+def test_known_faults_are_named_and_seldom_wrongly():
+    shared_data("plants")
+    rows = figures("known_faults")[0]
+    for plant, right, wrong, unknown in (
+        ("flow-rig", 21, 1, 2),
+        ("well-events", 16, 8, 23),
+        ("tennessee-eastman", 27, 2, 4),
+    ):
+        assert rows[plant]["right"][0] >= right, plant
+        assert rows[plant]["wrong"][0] <= wrong and rows[plant]["named when unknown"][0] <= unknown, plant
+
+
 def test_the_random_plants():
     by_trouble, by_fault = figures("trust")
     for trouble, row in by_trouble.items():
