@@ -92,6 +92,12 @@ def test_fouling_that_shows_more_at_a_high_load_is_one_trend():
     assert sum(step(each[0].time) > step(trend[0].time) for each in episodes(result)) <= 2  # in 24 changes of load
 
 
+def test_a_slow_return_to_the_fitted_level_raises_no_process_episode():
+    result = watch(running(STEPS, 1, np.interp(np.arange(STEPS), [200, 1500, 1900], [0, 3, 0])), model())
+    assert [each for each in episodes(result) if step(each[0].time) > 1500] == []
+    assert episodes(result, "trend")[0][-1].reason == "normal"
+
+
 def test_a_sudden_fault_on_a_worn_sensor_is_still_raised():
     values = running(STEPS, 1, wear())
     values[2000:2015, 1] += 1

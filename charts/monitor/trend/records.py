@@ -74,4 +74,6 @@ def _message(variables: tuple[FaultyVariable, ...], limit: float | None, now: Lo
     if rivals:
         other = f"{rivals[0].name} in {rivals[0].stage}"
         return f"{text}. The readings cannot yet tell this from a move of {other}, so check both."
+    if first.fault != "drift":
+        return f"{text}. It has stayed there, so find the cause, or accept it if it was meant."
     return f"{text}. Look for wear, fouling or a drifting instrument."
