@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import shortest_path
 from stagewatch.charts.catalogue.chart_set import ChartSet
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
 from stagewatch.charts.fitted.summary import FitSummary
-from stagewatch.charts.models.cascade import Cascade, leaks
-from stagewatch.charts.models.effects import Effects, among_sensors
+from stagewatch.charts.models.cascade import Cascade
+from stagewatch.charts.models.effects import Effects, among_sensors, leaks
 from stagewatch.charts.models.levels import LevelModel
 from stagewatch.charts.models.modes import Modes
 from stagewatch.charts.models.signatures import Reach

@@ -19,9 +19,6 @@ _LARGEST = 1e8  # keeps a wild reading from overflowing the charts' single preci
 _RESPONSE_STEPS = 2048
 _UNKNOWN_INPUT = 4.0  # deviations; the error of an input that has long gone unread lasts, and so weighs more
 _SOUND = 1.0  # an error whose prediction may be further out than this says little of the sensor itself
-# No model is exact, so a share of a fault leaks into other variables: at most the first into those that the model
-# ties to it, and the second into any that are not upstream.
-_LEAK_NEAR, _LEAK_FAR = 0.25, 0.04
 _Equations = tuple[Ints, Ints, Floats, Floats]
 
 
@@ -139,18 +136,6 @@ class Cascade:
         taps = replace(self.taps, weight=self.taps.weight * every[self.taps.column] / every[self.taps.row])
         shrunk = {name: getattr(self, name) / factors for name in ("intercept", "imputation_sd")}
         return replace(self, scale=self.scale * every, taps=taps, **shrunk)
-
-
-def leaks(cascade: Cascade) -> Floats:
-    """(variables, variables): the share of a fault in the column's variable that may show in the row's."""
-    reference = cascade.reference
-    unit = np.sqrt(np.diag(reference.precision))
-    ties = np.abs(reference.precision) / np.outer(unit, unit)
-    np.add.at(ties, (reference.taps.row, reference.taps.column), np.abs(reference.taps.weight))
-    depth = cascade.depths
-    shares = np.minimum(ties / 2, _LEAK_NEAR) + _LEAK_FAR * (depth[:, None] >= depth)
-    np.fill_diagonal(shares, 0)
-    return shares
 
 
 @inlined

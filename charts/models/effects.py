@@ -1,4 +1,4 @@
-"""What a lasting move of one sensor does to the level errors of the others."""
+"""What a move of one sensor does to the errors of the others."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,9 @@ from stagewatch.charts.models.levels import LevelModel
 _MARGIN = 3.0  # times the cascade's gain, which noise in the sensors makes too small
 _STEEPEST = 2.0  # times the ratio of two sensors' deviations; a near random walk has a gain that means nothing
 _LEAK = 0.25  # of a level model's weight, which holds less well far from the history
+# No model is exact, so a share of a fault leaks into other variables: at most the first into those that the model
+# ties to it, and the second into any that are not upstream.
+_LEAK_NEAR, _LEAK_FAR = 0.25, 0.04
 
 
 class Effects(NamedTuple):
@@ -43,3 +46,15 @@ def among_sensors(taps: Taps, sensors: int) -> Floats:
     weights, read = np.zeros((sensors, sensors)), taps.column < sensors
     np.add.at(weights, (taps.row[read], taps.column[read]), taps.weight[read])
     return weights
+
+
+def leaks(cascade: Cascade) -> Floats:
+    """(variables, variables): the share of a fault in the column's variable that may show in the row's."""
+    reference = cascade.reference
+    unit = np.sqrt(np.diag(reference.precision))
+    ties = np.abs(reference.precision) / np.outer(unit, unit)
+    np.add.at(ties, (reference.taps.row, reference.taps.column), np.abs(reference.taps.weight))
+    depth = cascade.depths
+    shares = np.minimum(ties / 2, _LEAK_NEAR) + _LEAK_FAR * (depth[:, None] >= depth)
+    np.fill_diagonal(shares, 0)
+    return shares

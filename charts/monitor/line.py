@@ -12,7 +12,6 @@ from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.given import as_block, require
 from stagewatch.charts.core.layout import DEFAULT_LINE, default_max_silence
-from stagewatch.charts.core.times import format_instant
 from stagewatch.charts.diagnosis.causes import DIAGNOSES
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.known.signatures import Signature
@@ -26,7 +25,7 @@ from stagewatch.charts.monitor.off_scale import OffScale
 from stagewatch.charts.monitor.preprocessing import Preprocessor
 from stagewatch.charts.monitor.process.emitter import Emitter
 from stagewatch.charts.monitor.process.episodes import Episodes
-from stagewatch.charts.monitor.records import Records, cleared
+from stagewatch.charts.monitor.records import Records
 from stagewatch.charts.monitor.results import CHANGING_MODE, IN_UNKNOWN_MODE, PAUSED, STOPPED, Result
 from stagewatch.charts.monitor.state import Header, read_state, restore, write_state
 from stagewatch.charts.monitor.trend.episodes import Trends
@@ -164,6 +163,17 @@ class LineMonitor:
             self._detector.run(mode, readings.between(start, end), np.ones(end - start, bool), out)
             if readings.judged[start]:
                 yield out.alarm, self._records.take()
+
+    def take_over(self, header: Header, last: int) -> None:
+        """Go on after the `last` step of another model's monitor, with its pauses and what it knew to be worn."""
+        period = self._model.layout.period_ms
+        if last != NEVER:
+            self.parts["timeline"]["clock"][0, 0] = last * header.period_ms // period
+        self._header.paused = {name: until * header.period_ms // period for name, until in header.paused.items()}
+        if own_levels := self._fitted.own_levels:
+            worn, numbers = (episode.record.variables[0] for episode in header.trends.open), self._sensor_numbers
+            known = {numbers[each.name]: each.shift for each in worn if each.name in numbers}
+            self._trends.start_in_a_pool(own_levels.get(self._line), known)
 
     def pass_over(self, stage_names: Iterable[str]) -> list[Alarm]:
         """Report these stages silent now, without waiting for the steps that would show it."""
@@ -324,30 +334,6 @@ class LineMonitor:
             and (episode.new_causes or set(sensors) & set(episode.held(self.scorer.mode)))
             for episode in self._episodes.open
         )
-
-
-def hand_over(state: bytes, model: PlantModel, line: str) -> tuple[bytes, list[Alarm]]:
-    """A monitor's state for `model`, and the records that close what was open, if the state is another model's.
-
-    The new monitor goes on after the same instant, with fresh charts. Pauses go on, and acceptances are dropped, since
-    the new model has its own normal. The state is empty if `model` lacks the line.
-    """
-    header, arrays = read_state(state)
-    if header.model == model.id:
-        return state, []
-    last = int(arrays["timeline/clock"][0])
-    closed = [cleared(told, format_instant((last + 1) * header.period_ms), "new_model") for told in header.records]
-    if not model.serves(line):
-        return b"", closed
-    monitor, period = LineMonitor(model, line), model.layout.period_ms
-    if last != NEVER:
-        monitor.parts["timeline"]["clock"][0, 0] = last * header.period_ms // period
-    monitor._header.paused = {name: until * header.period_ms // period for name, until in header.paused.items()}
-    if own_levels := monitor._fitted.own_levels:
-        worn, numbers = (episode.record.variables[0] for episode in header.trends.open), monitor._sensor_numbers
-        known = {numbers[each.name]: each.shift for each in worn if each.name in numbers}
-        monitor._trends.start_in_a_pool(own_levels.get(line), known)
-    return monitor.state(), closed
 
 
 @kernel

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from stagewatch.charts import LineMonitor
 from stagewatch.charts.core.layout import RunningWhen
 from stagewatch.charts.diagnosis.sizes import Departures
-from stagewatch.charts.monitor.line import hand_over
+from stagewatch.charts.monitor.hand_over import hand_over
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals, lagged, unit
 

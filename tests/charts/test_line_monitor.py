@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from stagewatch.charts import InputError, LineMonitor, PlantModel
 from stagewatch.charts.core.layout import RunningWhen
 from stagewatch.charts.models.simulation import Fault, simulate
-from stagewatch.charts.monitor.line import hand_over
+from stagewatch.charts.monitor.hand_over import hand_over
 from support.plants import LAYOUT, episodes, fitted, plain_model, watch
 
 ROWS = 1500

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stagewatch.charts import FitSettings, Layout, LineMonitor, Sensor, Stage, Steps, fit
-from stagewatch.charts.monitor.line import hand_over
+from stagewatch.charts.monitor.hand_over import hand_over
 from support.plants import episodes, fitted, names, step, watch
 from support.signals import Signals, unit
 

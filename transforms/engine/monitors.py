@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from stagewatch.charts.core.alarms import Alarm
 from stagewatch.charts.core.arrays import Floats, Steps
-from stagewatch.charts.monitor.line import LineMonitor, hand_over
+from stagewatch.charts.monitor.hand_over import hand_over
+from stagewatch.charts.monitor.line import LineMonitor
 from stagewatch.charts.monitor.pool import MonitorPool
 from stagewatch.charts.monitor.results import UNWATCHED, Result
 from stagewatch.transforms.alignment.aligner import ClosedSteps
