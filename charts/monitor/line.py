@@ -72,7 +72,7 @@ class LineMonitor:
         restore(header, arrays, self.parts, fitted)
         self.scorer = scorer = scoring.Scorer(fitted, self.parts, header.mode, header.first_row)
         self._records = records = Records(model, line, lambda: scorer.mode)
-        self.namer = Namer(model, line, records)
+        self.namer = Namer(model, line, records, header.episodes)
         self._trends = Trends(header.trends, self.parts["trend"], records, self.namer)
         if fitted.own_levels and not arrays:
             self._trends.start_in_a_pool(fitted.own_levels.get(line), {})

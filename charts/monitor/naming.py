@@ -38,7 +38,8 @@ class Naming(NamedTuple):
 class Namer:
     """`listener` is given each look's step, latest record and signature, and a process episode's rows."""
 
-    def __init__(self, model: PlantModel, line: str, records: Records) -> None:
+    def __init__(self, model: PlantModel, line: str, records: Records, episodes: list[Episode]) -> None:
+        self._open = episodes
         self.catalogue, self._records, self._space = model.catalogue, records, partial(model.signature_space, line)
         self.listener: Callable[[int, Alarm | None, Signature, int | None], object] = lambda *_: None
 
@@ -48,7 +49,10 @@ class Namer:
         if rows < _FEWEST_ROWS:
             return Naming()
         level, noise = (np.array([part(each) for each in MODELS]) for part in (baselines.levels, baselines.noise))
-        for j, normal in episode.normal.get(scorer.mode, {}).items():
+        # One fault may open two episodes, and each takes its sensors' new noise for their baseline.
+        together = [each for each in reversed(self._open) if abs(each.first_row - episode.first_row) <= WINDOW // 2]
+        normals = {j: own for each in together for j, own in each.normal.get(scorer.mode, {}).items()}
+        for j, normal in (episode.normal.get(scorer.mode, {}) | normals).items():
             level[:, j], noise[:, j] = [n[LEVEL] for n in normal], [max(n[SQUARE], 1) ** 0.5 for n in normal]
         count, mean, spread = moments(scorer.layers[-rows:, : len(MODELS)])
         error = np.take_along_axis(model.spread_by_count, np.minimum(count, MEAN_LENGTHS[-1])[..., None], 2)[..., 0]
