@@ -83,28 +83,30 @@ def filter_residuals(readings: Floats, polynomials: Floats, filters: Floats) -> 
         for t in range(len(readings)):
             error, variance = readings[t, j] - forecasts[0], 1 + errors[0, 0]
             residuals[t, j], variances[t, j] = error / np.sqrt(variance), variance
-            seen, variance = not np.isnan(error), 0.0
+            seen, uncertainty = not np.isnan(error), 0.0
             for a in range(depth):
                 gain[a] = (ar[a] * errors[0, 0] + (errors[a + 1, 0] if a + 1 < depth else 0.0) + impact[a]) / variance
-                variance += errors[a, a]
+                uncertainty += errors[a, a]
             forecast = forecasts[0]
             for a in range(depth):
                 forecasts[a] = ar[a] * forecast + (forecasts[a + 1] if a + 1 < depth else 0.0)
                 forecasts[a] += gain[a] * error if seen else 0.0
-            if seen and variance == 0:
+            if seen and uncertainty == 0:
                 continue
             for a in range(depth):
                 for b in range(depth):
                     moved[a, b] = ar[a] * errors[0, b] + (errors[a + 1, b] if a + 1 < depth else 0.0)
-            variance = 0.0
+            uncertainty = 0.0
             for a in range(depth):
                 for b in range(a + 1):
                     total = moved[a, 0] * ar[b] + (moved[a, b + 1] if b + 1 < depth else 0.0) + impact[a] * impact[b]
                     errors[a, b] = errors[b, a] = total - variance * gain[a] * gain[b] if seen else total
-                variance += errors[a, a]
-            if variance < 1e-12:
+                uncertainty += errors[a, a]
+            if uncertainty < 1e-12:
                 errors[:] = 0.0
-            elif variance > 10 * depth * UNKNOWN_START:  # an integrated process in a long gap; rounding would take over
+            elif (
+                uncertainty > 10 * depth * UNKNOWN_START
+            ):  # an integrated process in a long gap; rounding would take over
                 errors *= 0.1
     return residuals, variances
 
