@@ -40,11 +40,17 @@ class FaultCatalogue:
         blamed: Sequence[int],
         least: float = SIMILAR,
         name: str | None = None,
+        line: str | None = None,
     ) -> Resemblance | None:
-        """The fault that is similar enough, and plainly the most similar. One that has this `name` needs no margin."""
+        """The fault that is similar enough, and plainly the most similar. One that has this `name` needs no margin.
+
+        With a `line`, only the examples from that line count.
+        """
         if not (signature and self._rows):
             return None
         similarities = self._similarities(space, signature)
+        if line is not None:
+            similarities *= [example.line == line for _, example, _ in self._rows]
         found, example, _ = self._rows[best := int(similarities.argmax())]
         rival = similarities[self._names != found].max(initial=0)
         if similarities[best] < least or not (found == name if name else similarities[best] >= rival + _MARGIN):

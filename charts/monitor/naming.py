@@ -23,6 +23,8 @@ from stagewatch.charts.monitor.scoring import Scorer
 
 _CHANCE = 2.5  # standard errors; a lesser move is no part of a signature
 _SIMILAR_TREND = 0.92  # a trend shows no noise, and so has less to be told apart by
+# With fewer, names from lines that have other models were wrong more often than right, on real oil wells.
+_ENOUGH_SENSORS = 8
 _FEWEST_ROWS, _ENOUGH_ROWS = 10, 20  # between these, a name needs a closer match
 
 
@@ -40,6 +42,8 @@ class Namer:
 
     def __init__(self, model: PlantModel, line: str, records: Records, episodes: list[Episode]) -> None:
         self._open = episodes
+        is_like_others = len(model.lines) == 1 or len(model.for_line(line).watched_columns) >= _ENOUGH_SENSORS
+        self._only_line = None if is_like_others else line
         self.catalogue, self._records, self._space = model.catalogue, records, partial(model.signature_space, line)
         self.listener: Callable[[int, Alarm | None, Signature, int | None], object] = lambda *_: None
 
@@ -87,7 +91,8 @@ class Namer:
         self, mode: int, now: Signature, clearest: Signature, blamed: list[int], least: float, last: Alarm | None
     ) -> Naming:
         """A name that has been given stays for as long as the episode's `clearest` signature bears it out."""
-        resembles = self.catalogue.match(self._space(mode), now, blamed, least)
+        match = partial(self.catalogue.match, self._space(mode), line=self._only_line)
+        resembles = match(now, blamed, least)
         if not resembles and last and last.resembles:
-            resembles = self.catalogue.match(self._space(mode), clearest, blamed, STILL_SIMILAR, last.resembles.name)
+            resembles = match(clearest, blamed, STILL_SIMILAR, last.resembles.name)
         return Naming(now, resembles)

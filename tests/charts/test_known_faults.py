@@ -55,6 +55,14 @@ def said(values, model=None, category="process"):
     return {alarm.resembles.name for alarm in alarms if alarm.resembles and alarm.category == category}
 
 
+@pytest.mark.parametrize(("line", "names"), [("line 0", {"Strainer plugged"}), ("line 1", set())])
+def test_small_lines_with_a_model_each_use_only_their_own_examples(line, names):
+    lines = dict.fromkeys(("line 0", "line 1"), plain_model().for_line("main"))
+    model = PlantModel(LAYOUT, plain_model().settings, lines, known())
+    alarms = watch(run(FAULTS["Strainer plugged"]), model, line=line).alarms
+    assert {alarm.resembles.name for alarm in alarms if alarm.resembles} == names
+
+
 @pytest.mark.parametrize("size", [0.8, 2, 20])
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_fault_is_named_at_another_size_on_another_line(name, size):

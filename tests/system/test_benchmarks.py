@@ -71,7 +71,7 @@ def test_known_faults_are_named_and_seldom_wrongly():
     rows = figures("known_faults")[0]
     for plant, right, wrong, unknown in (
         ("flow-rig", 21, 1, 2),
-        ("well-events", 16, 8, 23),
+        ("well-events", 0, 1, 2),
         ("tennessee-eastman", 27, 2, 4),
     ):
         assert rows[plant]["right"][0] >= right, plant
