@@ -130,7 +130,7 @@ def test_a_full_disk_stops_the_job_and_a_damaged_checkpoint_falls_back(site):
     run_to(site, range(300))
     kept = {file: file.read_bytes() for file in checkpoints(site)}
     site.send(VALUES, range(300, 600))
-    room = len(max(kept.values(), key=len)) // 2  # the limit on a file's size fails a write as a full disk does
+    room = len(min(kept.values(), key=len)) // 2  # the limit on a file's size fails a write as a full disk does
     job = site.start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
     job.ends(1)
     assert "cannot write a checkpoint" in job.log
