@@ -46,7 +46,7 @@ def is_creep(scorer: Scorer, trends: Trends, episode: Episode, cause: Cause) -> 
     is_mended = abs(level) < max(min(trend.limit, abs(move)) / 2, min(abs(trend.level), abs(move)) / _MENDED)
     # Fouling changes a gain, so its displacement goes up and down with the load.
     swing = 2 * abs(trend.level) * min(np.nanmax(np.abs(trend.predictions - expected)) / (abs(expected) or 1), 0.5)
-    is_returning = abs(level) < (abs(level - move) if cause.fault == "drift" else abs(move) / 2)
+    is_returning = cause.fault == "drift" and move * level < 0 and abs(move) < abs(level) / 2
     is_gradual = is_foreseen or is_returning
     return bool(is_mended or abs(move) < swing or (is_gradual and not tracking.jumped(scorer, cause)))
 
