@@ -5,11 +5,11 @@ The job publishes all of it with each heartbeat and after each change, so no rea
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import msgspec
 
-from stagewatch.charts.core.alarms import Alarm, Severity, Trait
+from stagewatch.charts.core.alarms import SEVERITIES, Alarm, Severity, Trait
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.times import format_instant, parse_instant
 from stagewatch.charts.known.examples import KnownFault
@@ -18,7 +18,6 @@ from stagewatch.transforms.core.status import Heartbeat
 _LARGEST_PART = 500_000  # bytes; brokers take a megabyte by default
 _LISTS = ("episodes", "pauses", "unwatched", "plotted", "levels", "known")
 _MAPS = ("lines", "accepted", "scores")
-_SEVERITIES = get_args(Severity)
 
 
 class OpenEpisode(msgspec.Struct, frozen=True):
@@ -36,12 +35,12 @@ class OpenEpisode(msgspec.Struct, frozen=True):
     def after(cls, record: Alarm, before: "OpenEpisode | None") -> "OpenEpisode":
         if before is None:  # where its first record is not known, the onset is the best there is
             return cls(record, record.time if record.event == "raised" else record.onset, record.severity)
-        return cls(record, before.raised, max(before.highest, record.severity, key=_SEVERITIES.index))
+        return cls(record, before.raised, max(before.highest, record.severity, key=SEVERITIES.index))
 
     @property
     def urgency(self) -> tuple[int, int]:
         """Sorts the most severe first, and then the newest."""
-        return -_SEVERITIES.index(self.record.severity), -parse_instant(self.raised)
+        return -SEVERITIES.index(self.record.severity), -parse_instant(self.raised)
 
 
 class Pause(msgspec.Struct, frozen=True):
