@@ -38,6 +38,11 @@ def inner(function: _Function) -> _Function:
     return cast(_Function, register_jitable(error_model="numpy")(function))
 
 
+def leaf(function: _Function) -> _Function:
+    """An `inner` that makes and returns no array. It counts no references, which can cost more than a short loop."""
+    return cast(_Function, register_jitable(error_model="numpy", _nrt=False)(function))
+
+
 def inlined(function: _Function) -> _Function:
     """A piece of a kernel, compiled into each caller so that the loops around it can be vectorised."""
     return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from stagewatch.charts.core.arrays import Flags, Floats, Ints
-from stagewatch.charts.core.compiled import inlined, inner, kernel
+from stagewatch.charts.core.compiled import inlined, kernel, leaf
 from stagewatch.charts.diagnosis.contract import VARIANCE
 from stagewatch.charts.fitted.line import ModeModel
 from stagewatch.charts.models.signatures import (
@@ -133,15 +133,11 @@ class _Leftover:
 def _best_onsets(
     z: Floats, scores: Floats, present: Flags, gains: Floats, variance_spread: Floats, floor: float
 ) -> tuple[Floats, Ints]:
-    variables, window, kinds = z.shape
+    variables, _, kinds = z.shape
     evidence, ages = np.zeros((variables, kinds + 1)), np.zeros((variables, kinds + 1), np.int64)
     for j in range(variables):
         for kind in range(kinds if largest_size(z[j].reshape(-1)) >= floor else 0):
-            best = np.float32(0)
-            for age in range(window):
-                if z[j, age, kind] ** 2 > best * np.float32(1.00001) and _shows_itself(z, scores, gains, j, age, kind):
-                    best, ages[j, kind] = z[j, age, kind] ** 2, age
-            evidence[j, kind] = best
+            evidence[j, kind], ages[j, kind] = _best_onset(z, scores, gains, j, kind)
         if ages[j, SPIKE] == 0:  # it has yet to come back
             evidence[j, SPIKE] = min(evidence[j, SPIKE], evidence[j, BIAS])
         evidence[j, kinds], ages[j, kinds] = _noisier(scores[j], present[:, j], gains[j, 0, PROCESS])
@@ -149,6 +145,15 @@ def _best_onsets(
         for kind in range(kinds + 1):
             evidence[j, kind] -= _PENALTIES[kind]
     return evidence, ages
+
+
+@leaf
+def _best_onset(z: Floats, scores: Floats, gains: Floats, j: int, kind: int) -> tuple[float, int]:
+    best, best_age = np.float32(0), 0
+    for age in range(z.shape[1]):
+        if z[j, age, kind] ** 2 > best * np.float32(1.00001) and _shows_itself(z, scores, gains, j, age, kind):
+            best, best_age = z[j, age, kind] ** 2, age
+    return best, best_age  # type: ignore[return-value]
 
 
 @inlined
@@ -163,7 +168,7 @@ def _shows_itself(z: Floats, scores: Floats, gains: Floats, j: int, age: int, ki
     return own * np.sign(z[j, age, kind]) > abs(z[j, age, kind]) * min(share, 1) / 2 - 2
 
 
-@inner
+@leaf
 def _noisier(scores: Floats, present: Flags, unit: float) -> tuple[float, int]:
     """The likelihood ratio statistic for a rise in variance, at its best onset, and that onset's age.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from stagewatch.charts.core.alarms import SEVERITIES, FaultyVariable, Severity
 from stagewatch.charts.core.arrays import Floats
+from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.diagnosis.contract import VARIANCE, Cause, DiagnosisWindow
 from stagewatch.charts.diagnosis.isolation import Term
 from stagewatch.charts.fitted.line import ModeModel
@@ -36,25 +37,46 @@ class Departures(NamedTuple):
     @classmethod
     def of(cls, model: ModeModel, sensor: int, levels: Floats, age: int, before: float, noise: float) -> "Departures":
         """`levels` are the latest rows less the normal level. `noise` is a multiple of the history's."""
-        since, spread = levels[-age - 1 :], model.spread_by_count[1, sensor]
-        correlation = min(max(2 * (spread[2] / spread[1]) ** 2 - 1, 0.0), 1.0)
-        fading = correlation ** np.arange(age + 2 - len(since), age + 2)
-        unforeseen = np.sqrt(1 - fading[-1] ** 2) if before else 1.0
-        values = (since - before * fading)[np.isfinite(since)]
-        return cls(values, before * fading[-1], spread * (noise * unforeseen * model.levels.scale[sensor]), noise)
+        spread, scale = model.spread_by_count[1, sensor], model.levels.scale[sensor]
+        return cls(*_departures(levels[-age - 1 :].astype(float), age, before, spread, noise * scale), noise)
 
     def agreed(self, estimate: float) -> float:
         """The size nearest to `estimate` that the readings bear out.
 
         An estimate from the signatures measures a faint fault best, but only as well as the model fits.
         """
-        # A baseline that earlier faults have widened would let a size stray far from readings that are now calm.
-        jitter = np.abs(np.diff(self.values[-_COUNTS[1] :])).sum() / max(min(len(self.values), _COUNTS[1]) - 1, 1)
-        share = min(max(jitter / (self.noise[1] or 1), 1 / self.widening), 1.0)
-        for count in (min(count, len(self.values)) for count in _COUNTS if len(self.values)):
-            mean, error = self.values[-count:].sum() / count, _AGREEMENT * share * self.noise[count]
-            estimate = min(max(estimate, mean - error), mean + error)
-        return float(estimate)
+        return _agreed(self.values, self.noise, self.widening, float(estimate))
+
+
+@kernel
+def _departures(since: Floats, age: int, before: float, spread: Floats, noise: float) -> tuple[Floats, float, Floats]:
+    correlation = min(max(2 * (spread[2] / spread[1]) ** 2 - 1, 0.0), 1.0)
+    fading, count = correlation ** float(age + 1 - len(since)), 0
+    for value in since:
+        fading *= correlation
+        since[count] = value - before * fading
+        count += abs(value) < np.inf
+    noises = np.empty(len(spread))
+    for i in range(len(spread)):
+        noises[i] = spread[i] * noise * (np.sqrt(1 - fading**2) if before else 1.0)
+    return since[:count], before * fading, noises
+
+
+@kernel
+def _agreed(values: Floats, noise: Floats, widening: float, estimate: float) -> float:
+    # A baseline that earlier faults have widened would let a size stray far from readings that are now calm.
+    changes, jitter = min(len(values), _COUNTS[1]) - 1, 0.0
+    for t in range(len(values) - changes, len(values)):
+        jitter += abs(values[t] - values[t - 1]) / changes
+    share = min(max(jitter / (noise[1] or 1.0), 1 / widening), 1.0)
+    for most in _COUNTS:
+        count, total = min(most, len(values)), 0.0
+        for t in range(len(values) - count, len(values)):
+            total += values[t]
+        if count:
+            error = _AGREEMENT * share * noise[count]
+            estimate = min(max(estimate, total / count - error), total / count + error)
+    return estimate
 
 
 def size_of(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> tuple[float, float]:
@@ -63,10 +85,11 @@ def size_of(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> tuple
     noise, levels = model.cascade.scale[sensor], look.levels[:, sensor]
     earlier = levels[: max(len(levels) - 1 - first.age, 0)]
     furthest = _NORMAL * look.noise[sensor] * model.levels.scale[sensor]
-    before = float(np.clip(np.r_[0, earlier[np.isfinite(earlier)]][-1], -furthest, furthest))
+    read = earlier[np.isfinite(earlier)]
+    before = float(min(max(read[-1], -furthest), furthest)) if len(read) else 0.0
     since = Departures.of(model, sensor, levels, first.age, before, look.noise[sensor])
     if first.kind == VARIANCE:
-        return float(min((first.size**0.5 - 1) * noise, np.ptp(np.r_[since.values, 0.0]))), before
+        return float(min((first.size**0.5 - 1) * noise, since.values.max(initial=0) - since.values.min(initial=0))), before
     if first.kind == SPIKE:
         since = Departures.of(model, sensor, levels[: len(earlier) + 1], 0, before, look.noise[sensor])
     return since.agreed(noise * sum(_movement(model, term) for term in terms if term.kind != VARIANCE)), before

@@ -10,7 +10,8 @@ import numpy as np
 from msgspec.structs import astuple
 
 from stagewatch.charts.core.alarms import Trait
-from stagewatch.charts.core.arrays import Floats
+from stagewatch.charts.core.arrays import Floats, Ints
+from stagewatch.charts.core.compiled import inner, kernel
 from stagewatch.charts.known.examples import MOST_TRAITS
 from stagewatch.charts.models.cascade import Cascade
 from stagewatch.charts.models.effects import among_sensors
@@ -24,21 +25,32 @@ _LEAST_SHARE = 0.05  # of an example, that a signature must stand for
 _MOST_COMPARED = 500
 
 
-def moments(rows: Floats) -> tuple[Floats, Floats, Floats]:
+@kernel
+def moments(rows: Floats) -> tuple[Ints, Floats, Floats]:
     """The count, mean and spread of each column's finite values. The spread is about a line, so a ramp has none."""
-    present = np.isfinite(rows)
-    count = present.sum(axis=0)
-    times = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) * present
-    values, shared = np.where(present, rows, 0.0).astype(float), np.maximum(count, 1)
-    mean = values.sum(axis=0) / shared
-    values, times = (values - mean) * present, (times - times.sum(axis=0) / shared) * present
-    along = (times * values).sum(axis=0) ** 2 / np.maximum((times**2).sum(axis=0), 1e-9)
-    return count, mean, np.sqrt(np.maximum((values**2).sum(axis=0) - along, 0) / shared)
+    columns = rows.shape[1]
+    count, mean, middle = np.zeros(columns, np.int64), np.zeros(columns), np.zeros(columns)
+    for t in range(len(rows)):
+        for j in range(columns):
+            present = abs(rows[t, j]) < np.inf
+            count[j], mean[j], middle[j] = count[j] + present, mean[j] + (rows[t, j] if present else 0), middle[j] + t * present
+    for j in range(columns):
+        mean[j], middle[j] = mean[j] / max(count[j], 1), middle[j] / max(count[j], 1)
+    spread, along, span = np.zeros(columns), np.zeros(columns), np.zeros(columns)
+    for t in range(len(rows)):
+        for j in range(columns):
+            present = abs(rows[t, j]) < np.inf
+            value, time = rows[t, j] - mean[j] if present else 0.0, (t - middle[j]) * present
+            spread[j], along[j], span[j] = spread[j] + value**2, along[j] + time * value, span[j] + time**2
+    for j in range(columns):
+        spread[j] = np.sqrt(max(spread[j] - along[j] ** 2 / max(span[j], 1e-9), 0.0) / max(count[j], 1))
+    return count, mean, spread
 
 
+@inner
 def beyond(values: Floats, chance: Floats) -> Floats:
     """What is left of `values` without the part that `chance` accounts for."""
-    return np.sign(values) * np.sqrt(np.maximum(values**2 - chance**2, 0))
+    return np.sign(values) * np.sqrt(np.maximum(values**2 - chance**2, 0.0))
 
 
 class SignatureSpace:
@@ -54,11 +66,11 @@ class SignatureSpace:
 
         It has the sensors in which the fault shows most. The others only follow those that predict them.
         """
-        sizes = np.linalg.norm(errors, axis=0)
-        shown = [j for j in np.argsort(-sizes, kind="stable")[:MOST_TRAITS].tolist() if 0 < sizes[j] < np.inf]
-        parts = (errors * self._scales)[:, shown]
-        parts[0] = self._movement[np.ix_(shown, shown)] @ parts[0]
-        rounded = ((float(f"{value:.5g}") for value in own) for own in parts.T.tolist())
+        sizes = (errors**2).sum(axis=0)
+        shown = [j for j in (-sizes).argsort(kind="stable")[:MOST_TRAITS].tolist() if 0 < sizes[j] < np.inf]
+        parts = (errors * self._scales).take(shown, axis=1)
+        parts[0] = self._movement.take(shown, axis=0).take(shown, axis=1) @ parts[0]
+        rounded = ([float(f"{value:.5g}") if value else 0.0 for value in own] for own in parts.T.tolist())
         return tuple(Trait(self.names[j], *own) for j, own in zip(shown, rounded, strict=True))
 
     def settled(self, shifts: Floats) -> Floats:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagewatch.charts.core.arrays import Floats, Ints
-from stagewatch.charts.core.compiled import inlined, inner, kernel
+from stagewatch.charts.core.compiled import inlined, inner, kernel, leaf
 from stagewatch.charts.core.samples import Reference, Samples, Taps
 from stagewatch.charts.core.spread import spread
 
@@ -124,7 +124,7 @@ def _energies(reach: Reach, precision: Floats, window: int) -> Floats:
     return out
 
 
-@inner
+@leaf
 def _apply_taps(scores: Floats, reach: Reach, j: int, tap: int, age: int, start: int, pulses: Floats) -> int:
     """Add the taps of lag `age` to the one-step pulses (own row alone, all rows), reading from column `start`."""
     while tap < reach.first[j + 1] and reach.lag[tap] == age:
@@ -161,35 +161,42 @@ def peaks(scores: Floats, lines: int, reach: Reach, gain: Floats, bounds: Ints) 
 
 @kernel
 def _scan(scores: Floats, lines: int, reach: Reach, gain: Floats, bounds: Ints, out: Floats) -> None:
-    back, work = gain.shape[1] - 1, np.empty(5 * _TILE, np.float32)
+    work = np.empty(5 * _TILE, np.float32)
     for start in range(0, out.shape[1], _TILE):
         steps = min(_TILE, out.shape[1] - start)
-        pulses = np.empty((2, back * lines + steps), np.float32)
+        pulses = np.empty((2, (gain.shape[1] - 1) * lines + steps), np.float32)
         for stage in range(len(out)):
             for t in range(steps):
                 work[_BEST + t] = 0
             for j in range(bounds[stage], bounds[stage + 1]):
                 pulses.fill(0)
-                for part in range(0, _BEST, _TILE):
-                    for t in range(steps):
-                        work[part + t] = 0
-                tap, age = reach.first[j], 0
-                while age <= back:
-                    if tap < reach.first[j + 1] and reach.lag[tap] == age:
-                        tap = _apply_taps(scores, reach, j, tap, age, start + age * lines, pulses)
-                    untapped = (reach.lag[tap] if tap < reach.first[j + 1] else back + 1) - age
-                    ages = _AGES if min(untapped, back + 1 - age) >= _AGES else 1
-                    for older in range(age, age + ages):
-                        ages = 1 if gain[j, older, SPIKE] else ages
-                    at = (back - age - ages + 1) * lines
-                    tile = work, steps, scores[j, start + at :], pulses[0, at:], pulses[1, at:]
-                    if ages == 1:
-                        _age_tile(tile, gain[j, age])
-                    else:
-                        _age_tile_thrice(tile, lines, gain[j, age], gain[j, age + 1], gain[j, age + 2])
-                    age += ages
+                _scan_variable(scores, lines, reach, gain, j, start, steps, pulses, work)
             for t in range(steps):
                 out[stage, start + t] = work[_BEST + t]
+
+
+@leaf
+def _scan_variable(
+    scores: Floats, lines: int, reach: Reach, gain: Floats, j: int, start: int, steps: int, pulses: Floats, work: Floats
+) -> None:
+    for part in range(0, _BEST, _TILE):
+        for t in range(steps):
+            work[np.uint64(part + t)] = 0
+    back, tap, age = gain.shape[1] - 1, reach.first[j], 0
+    while age <= back:
+        if tap < reach.first[j + 1] and reach.lag[tap] == age:
+            tap = _apply_taps(scores, reach, j, tap, age, start + age * lines, pulses)
+        untapped = (reach.lag[tap] if tap < reach.first[j + 1] else back + 1) - age
+        ages = _AGES if min(untapped, back + 1 - age) >= _AGES else 1
+        for older in range(age, age + ages):
+            ages = 1 if gain[j, older, SPIKE] else ages
+        at = (back - age - ages + 1) * lines
+        tile = work, steps, scores[j, start + at :], pulses[0, at:], pulses[1, at:]
+        if ages == 1:
+            _age_tile(tile, gain[j, age])
+        else:
+            _age_tile_thrice(tile, lines, gain[j, age], gain[j, age + 1], gain[j, age + 2])
+        age += ages
 
 
 def peaks_of_lines(weighted: Floats, recent: Floats, reach: Reach, gain: Floats, bounds: Ints) -> Floats:
@@ -214,7 +221,7 @@ def _stage_peaks(z: Floats, bounds: Ints, step: int, out: Floats) -> None:
         out[stage, step] = largest_size(z[bounds[stage] : bounds[stage + 1]].reshape(-1))
 
 
-@inner
+@leaf
 def _age_tile(tile: _Tile, gain: Floats) -> None:
     """`work` holds four running scores and the best z, a tile each: fixed distances let the loop be vectorised."""
     (work, steps, scores, own, spikes), gains = tile, _gains(gain)
@@ -223,7 +230,7 @@ def _age_tile(tile: _Tile, gain: Floats) -> None:
         _store(work, t, (p, v, b, d, _larger(z, abs(spikes[t]) * gains[4])))
 
 
-@inner
+@leaf
 def _age_tile_thrice(tile: _Tile, lines: int, first: Floats, second: Floats, third: Floats) -> None:
     """Three ages between one load and one store, which are most of the cost of one. It looks for no spike."""
     (work, steps, scores, own, spikes), gains = tile, (_gains(first), _gains(second), _gains(third))
@@ -263,7 +270,7 @@ def _larger(a: float, b: float) -> float:
     return a if a > b else b
 
 
-@inner
+@leaf
 def largest_size(values: Floats) -> float:
     """Without their signs, floats are ordered as their bits are, and a maximum of integers is vectorised."""
     top = np.int32(0)

@@ -9,7 +9,7 @@ from stagewatch.charts.models.baseline import LEVEL, SQUARE, UNKNOWN, VARIANCE
 
 ONE_STEP, LEVELS = MODELS = range(2)
 Normal = list[list[float]]  # one sensor's LEVEL, VARIANCE and SQUARE, for each of the MODELS
-Sensors = Sequence[int] | Flags
+Sensors = int | Sequence[int] | Flags
 
 
 class Baselines:
@@ -32,7 +32,14 @@ class Baselines:
     def normal(self, sensor: int) -> Normal:
         return [state[sensor, : SQUARE + 1].tolist() for state in self._states]
 
-    def restore(self, sensor: int, normal: Normal, more_variance: Sequence[float] | Floats = (0, 0)) -> None:
+    def with_normals(self, normals: dict[int, Normal]) -> Floats:
+        """A copy of the states, (MODELS, sensors, columns), as if these sensors were restored."""
+        states = np.array(self._states)
+        for sensor, normal in normals.items():
+            states[:, sensor, : SQUARE + 1] = normal
+        return states
+
+    def restore(self, sensor: int, normal: Normal, more_variance: Sequence[float] = (0, 0)) -> None:
         """Go back to an earlier `normal`, which may have grown less certain since."""
         for state, kept, more in zip(self._states, normal, more_variance, strict=True):
             state[sensor, : SQUARE + 1] = kept

@@ -8,15 +8,15 @@ import msgspec
 import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm, Resemblance
-from stagewatch.charts.core.arrays import Floats
+from stagewatch.charts.core.arrays import Floats, Ints
+from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.diagnosis.isolation import WINDOW
 from stagewatch.charts.diagnosis.sentences import day
-from stagewatch.charts.fitted.line import MEAN_LENGTHS
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.known.catalogue import SIMILAR, STILL_SIMILAR
 from stagewatch.charts.known.signatures import Signature, beyond, moments
 from stagewatch.charts.models.baseline import LEVEL, SQUARE
-from stagewatch.charts.monitor.baselines import LEVELS, MODELS, ONE_STEP
+from stagewatch.charts.monitor.baselines import LEVELS, ONE_STEP
 from stagewatch.charts.monitor.process.episode import Episode
 from stagewatch.charts.monitor.records import Records
 from stagewatch.charts.monitor.scoring import Scorer
@@ -49,23 +49,17 @@ class Namer:
 
     def process(self, scorer: Scorer, episode: Episode, step: int) -> Naming:
         """By the rows since its first signal, against the baselines from before it."""
-        rows, model, baselines = min(scorer.row - episode.first_row, WINDOW), scorer.model, scorer.baselines()
+        rows, model = min(scorer.row - episode.first_row, WINDOW), scorer.model
         if rows < _FEWEST_ROWS:
             return Naming()
-        level, noise = (np.array([part(each) for each in MODELS]) for part in (baselines.levels, baselines.noise))
         # One fault may open two episodes, and each takes its sensors' new noise for their baseline.
         together = [each for each in reversed(self._open) if abs(each.first_row - episode.first_row) <= WINDOW // 2]
         normals = {j: own for each in together for j, own in each.normal.get(scorer.mode, {}).items()}
-        for j, normal in (episode.normal.get(scorer.mode, {}) | normals).items():
-            level[:, j], noise[:, j] = [n[LEVEL] for n in normal], [max(n[SQUARE], 1) ** 0.5 for n in normal]
-        count, mean, spread = moments(scorer.layers[-rows:, : len(MODELS)])
-        error = np.take_along_axis(model.spread_by_count, np.minimum(count, MEAN_LENGTHS[-1])[..., None], 2)[..., 0]
-        # The mean of a fault that swings is as uncertain as its own spread makes it.
-        shift = beyond(np.where(count, mean - level, 0), _CHANCE * error * np.maximum(noise, spread))
-        added = beyond(spread, noise * np.sqrt(1 + _CHANCE * model.variance_spread * np.sqrt(2 / np.maximum(count, 2))))
-        errors = np.array([shift[LEVELS], shift[ONE_STEP], added[LEVELS], added[ONE_STEP]])
+        before = scorer.baselines().with_normals(episode.normal.get(scorer.mode, {}) | normals)
+        shown = moments(scorer.layers[-rows:].reshape(rows, -1))
+        errors = _errors(*shown, before, model.spread_by_count, model.variance_spread)
         found = self._space(scorer.mode).signature(errors)
-        if (evidence := float(rows * (errors**2).sum())) > episode.evidence:
+        if (evidence := float(rows * np.vdot(errors, errors))) > episode.evidence:
             episode.signature, episode.evidence = found, evidence
         self.listener(step, episode.record, found, rows)
         least = 1 - (1 - SIMILAR) * min(rows / _ENOUGH_ROWS, 1)
@@ -96,3 +90,19 @@ class Namer:
         if not resembles and last and last.resembles:
             resembles = match(clearest, blamed, STILL_SIMILAR, last.resembles.name)
         return Naming(now, resembles)
+
+
+@kernel
+def _errors(count: Ints, mean: Floats, spread: Floats, before: Floats, by_count: Floats, of_variance: Floats) -> Floats:
+    """As `SignatureSpace.signature` takes them, from the `moments` of the window's layers and the baselines `before`."""
+    sensors = len(of_variance)
+    errors = np.zeros((4, sensors))
+    for place, model in enumerate((LEVELS, ONE_STEP)):
+        for j in range(sensors):
+            i, noise = model * sensors + j, np.sqrt(max(before[model, j, SQUARE], 1.0))
+            # The mean of a fault that swings is as uncertain as its own spread makes it.
+            error = by_count[model, j, min(count[i], by_count.shape[2] - 1)] * max(noise, spread[i])
+            errors[place, j] = beyond(mean[i] - before[model, j, LEVEL], _CHANCE * error) if count[i] else 0.0
+            widest = noise * np.sqrt(1 + _CHANCE * of_variance[j] * np.sqrt(2 / max(count[i], 2)))
+            errors[2 + place, j] = beyond(spread[i], widest)
+    return errors

@@ -51,7 +51,7 @@ def first_length(scorer: Scorer, causes: list[Cause]) -> int:
     """The readings that show these causes clearly, by their diagnosis."""
     strength = max(c.z**2 / (scorer.row - c.onset_row) if c.fault != "spike" else np.inf for c in causes)
     shortest = 4 * SHORTEST_MEAN if causes[0].kind == VARIANCE else SHORTEST_MEAN
-    return int(np.clip(_CLEAR_Z**2 / max(strength, 1e-9), shortest, MEAN_LENGTHS[-1]))
+    return int(min(max(_CLEAR_Z**2 / max(strength, 1e-9), shortest), MEAN_LENGTHS[-1]))
 
 
 def length_needed(scorer: Scorer, episode: Episode) -> int:

@@ -33,7 +33,7 @@ class Emitter:
     def tell(self, episode: Episode, step: int, statistics: Floats) -> None:
         """Raise the episode if it has come to matter, or update it if it has changed enough."""
         scorer, last, limits = self._scorer, episode.record, self._records.fitted.limits
-        if over := np.flatnonzero(statistics > limits).tolist():
+        if over := (statistics > limits).nonzero()[0].tolist():
             episode.charts = tuple(self._signal(i, statistics[i], limits[i]) for i in over)
         causes = self._told(episode)
         if not causes or episode.returning or episode.creeping:
@@ -78,12 +78,12 @@ class Emitter:
 
     def _record(self, episode: Episode, step: int, causes: list[Cause], sizes: list[Measurement]) -> Alarm:
         records, model, now = self._records, self._scorer.model, self._records.time(step)
-        variables, stages, levels = [], dict[str, float](), []
+        variables, stages, levels, bounds = [], dict[str, float](), [], model.cascade.bounds
         for cause, size in zip(causes, sizes, strict=True):
             j, place = cause.variable, records.places[cause.variable]
             fault = told_fault(model, cause)
             variables.append(records.variable(j, fault, min(cause.onset, step), size.shift, size.expected, size.level))
-            p_value = rounded(chance(cause.z, np.diff(model.cascade.bounds)[place.stage_number]), 2)
+            p_value = rounded(chance(cause.z, bounds[place.stage_number + 1] - bounds[place.stage_number]), 2)
             stages[place.stage] = min(p_value, stages.get(place.stage, 1.0))
             levels.append(severity(model, j, variables[-1], place.operating_limits))
         return records.record(

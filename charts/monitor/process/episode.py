@@ -4,11 +4,10 @@ import msgspec
 import numpy as np
 
 from stagewatch.charts.core.alarms import Alarm, ChartSignal, Trait
-from stagewatch.charts.core.arrays import Floats
 from stagewatch.charts.diagnosis.contract import Cause
 from stagewatch.charts.fitted.line import ModeModel
 from stagewatch.charts.models.baseline import LEVEL, SQUARE
-from stagewatch.charts.monitor.baselines import LEVELS, ONE_STEP, Normal
+from stagewatch.charts.monitor.baselines import LEVELS, MODELS, ONE_STEP, Normal
 from stagewatch.charts.monitor.process.departure import NORMAL, TOLERANCE
 from stagewatch.charts.monitor.scoring import Scorer
 
@@ -79,7 +78,7 @@ class Episode(msgspec.Struct, kw_only=True):
             normal.setdefault(sensor, baselines.normal(sensor))
         baselines.find_levels(list(normal))
 
-    def release(self, scorer: Scorer, later: list["Episode"], more_variance: dict[int, Floats] | None = None) -> None:
+    def release(self, scorer: Scorer, later: list["Episode"], more_variance: dict[int, list[float]] | None = None) -> None:
         """Put the baselines back. Where a `later` episode holds a sensor too, that one gets its normal as well."""
         for mode, normals in self.normal.items():
             baselines, more = scorer.baselines(mode), more_variance if mode == scorer.mode else None
@@ -124,16 +123,16 @@ class Episode(msgspec.Struct, kw_only=True):
             if abs(own[LEVELS][LEVEL]) > TOLERANCE * overall[LEVELS] ** 0.5:
                 choices.append([[0.0, variance, 1.0] for variance in overall])
             min_shift = model.sizes.min_shift[j] / model.levels.scale[j]
+            common = model.variance_spread[j], min_shift / 2 if self.record else 0.0
+            wander = wandered(model, j, self.due_row - self.first_row)
             for choice in choices:
-                level, variance, square = np.array(choice).T
-                square = np.maximum(square, 1)
-                variance = square * (variance + wandered(model, j, self.due_row - self.first_row))
+                level, own_variance, own_square = zip(*choice, strict=True)
+                square = [max(each, 1) for each in own_square]
+                variance = [square[i] * (own_variance[i] + wander[i]) for i in MODELS]
                 # This baseline is quick, and may have begun to follow the fault.
                 variance[ONE_STEP] += level[ONE_STEP] ** 2
                 band = bands[number] if choice is own else (-np.inf, np.inf)
-                negligible = min_shift / 2 if self.record else 0.0
-                noise_spread = model.variance_spread[j]
-                limits = (noise_spread, negligible, *band, not model.sizes.is_constant(j))
+                limits = (*common, *band, not model.sizes.is_constant(j))
                 rows.append((number, j, cause.onset_row, level, square, variance, *limits))
         return np.array(rows, NORMAL)
 
@@ -154,7 +153,7 @@ class Episode(msgspec.Struct, kw_only=True):
         return (-back, onward) if cause.furthest >= 0 else (-onward, back)
 
 
-def wandered(model: ModeModel, sensor: int, rows: int) -> Floats:
+def wandered(model: ModeModel, sensor: int, rows: int) -> list[float]:
     """The variance that a sensor's two levels gain by normal wander over so many rows."""
-    rate, overall = np.array([[part[sensor] for part in each.wander] for each in model.residual_models.values()]).T
-    return np.minimum(2 * rate * rows * model.mean_spread[:, sensor, -1] ** 2, 2 * overall)
+    each = zip(model.residual_models.values(), model.mean_spread[:, sensor, -1].tolist(), strict=True)
+    return [2 * min(own.wander.rate[sensor] * rows * spread**2, own.wander.variance[sensor]) for own, spread in each]

@@ -24,7 +24,7 @@ from stagewatch.charts.monitor.process.episode import LOOKS, Episode, wandered
 from stagewatch.charts.monitor.scoring import Scorer
 from stagewatch.charts.monitor.trend.episodes import MOST_ACCEPTED, Trends
 
-_FOLLOWING_ROWS = 16, 512  # the least and the most between routine looks, which are a quarter of the age apart
+_SOONEST_LOOK, _LATEST_LOOK = 16, 512  # rows between routine looks, which are a quarter of the age apart
 
 
 class Moment(NamedTuple):
@@ -254,10 +254,10 @@ class Episodes:
         episode.returning &= row < episode.signal_row + LOOKS[-1] + episode.length
         self._emitter.tell(episode, now.step, now.statistics)
         if row >= episode.due_row:
-            is_fixed = not scorer.model.levels.wander.rate[episode.variables].any()
+            is_fixed = not any(scorer.model.levels.wander.rate[j] for j in episode.variables)
             if row > episode.signal_row + LOOKS[-1] and is_fixed and episode.causes[0].fault != "spike":
                 episode.length = max(episode.length, clearing.length_needed(scorer, episode))
-            episode.due_row = row + int(np.clip((row - episode.signal_row) // 4, *_FOLLOWING_ROWS))
+            episode.due_row = row + min(max((row - episode.signal_row) // 4, _SOONEST_LOOK), _LATEST_LOOK)
         if self._accept_steps:
             # A quarter of the age, since a steady ramp takes ever longer to grow by a share.
             since = episode.raised_step if episode.record else episode.first_step
@@ -273,7 +273,7 @@ class Episodes:
             episode.due_row = min(episode.due_row, row + wait) if wait > 0 else episode.due_row
         return True
 
-    def _return_to(self, episode: Episode, back: list[np.ndarray | None]) -> dict[int, Floats]:
+    def _return_to(self, episode: Episode, back: list[np.ndarray | None]) -> dict[int, list[float]]:
         """How much less certain each held sensor's baselines have grown, now that the plant is `back` to these normals.
 
         Where one is an earlier normal than the episode's own, the levels have to be found again.
@@ -282,7 +282,7 @@ class Episodes:
         normals = [normal for normal in back if normal is not None]
         if any(each["level"][LEVELS] != own[int(each["sensor"])][LEVELS][baseline.LEVEL] for each in normals):
             self.accepted[:] = [old for old in self.accepted if not set(old.variables) & set(episode.variables)]
-            return dict.fromkeys(own, np.full(len(MODELS), baseline.UNKNOWN))
+            return dict.fromkeys(own, [baseline.UNKNOWN] * len(MODELS))
         return {sensor: wandered(scorer.model, sensor, scorer.row - episode.first_row) for sensor in own}
 
     def _keep_what_lasts(self, episode: Episode) -> list[int]:
@@ -298,7 +298,7 @@ class Episodes:
         episode.causes = [cause for cause in episode.causes if cause.variable not in passed] or episode.causes
         return passed
 
-    def _close(self, episode: Episode, step: int, reason: Reason, wander: dict[int, Floats] | None = None) -> None:
+    def _close(self, episode: Episode, step: int, reason: Reason, wander: dict[int, list[float]] | None = None) -> None:
         later = self.open[self.open.index(episode) + 1 :]
         self.open.remove(episode)
         passed = self._keep_what_lasts(episode) if reason == "accepted" else []

@@ -1,11 +1,14 @@
 """Following a diagnosed fault: how large it is now, and what form it has taken."""
 
 from collections.abc import Collection
+from math import isfinite, isnan
 from typing import NamedTuple
 
 import numpy as np
 
 from stagewatch.charts.core.alarms import Fault
+from stagewatch.charts.core.arrays import Flags, Floats
+from stagewatch.charts.core.compiled import kernel
 from stagewatch.charts.diagnosis.contract import Cause
 from stagewatch.charts.diagnosis.isolation import WINDOW
 from stagewatch.charts.diagnosis.sizes import Departures
@@ -37,8 +40,7 @@ def measure(scorer: Scorer, episode: Episode, cause: Cause) -> Measurement:
         level = float(departures.values[-1]) if len(departures.values) else 0.0
     else:
         shift = level = shift if cause.fault == "spike" else departures.agreed(shift)
-    predictors = model.readers[j] & (np.arange(len(model.readers)) != j)
-    if (np.ptp(np.nan_to_num(scorer.layers[:, LEVELS, predictors]), axis=0) > _WILD).any():
+    if _widest_move(scorer.layers, model.readers[j], j) > _WILD:
         # A prediction from a sensor that has itself moved far holds only within the normal range.
         low, high, actual = model.sizes.low[j], model.sizes.high[j], expected + level
         expected = min(max(expected, low), high)
@@ -47,13 +49,26 @@ def measure(scorer: Scorer, episode: Episode, cause: Cause) -> Measurement:
     return Measurement(shift, level, expected)
 
 
+@kernel
+def _widest_move(layers: Floats, predictors: Flags, sensor: int) -> float:
+    """Of the level errors of a sensor's predictors, in the window. A missing one counts as 0."""
+    widest = 0.0
+    for j in range(len(predictors)):
+        low, high = np.inf, -np.inf
+        for t in range(len(layers) if predictors[j] and j != sensor else 0):
+            error = 0.0 if np.isnan(layers[t, LEVELS, j]) else layers[t, LEVELS, j]
+            low, high = min(low, error), max(high, error)
+        widest = max(widest, high - low)
+    return widest
+
+
 def _departures(scorer: Scorer, episode: Episode, cause: Cause) -> tuple[Departures, float]:
     """The readings since the onset against the normal from before it, and the expected value of the last."""
     j, scale = cause.variable, scorer.model.levels.scale[cause.variable]
     level, _, square = (episode.normal.get(scorer.mode, {}).get(j) or scorer.baselines().normal(j))[LEVELS]
     reading, error = scorer.latest(j)
     age, errors = scorer.row - 1 - cause.onset_row, scorer.layers[:, LEVELS, j].astype(float)
-    if np.isnan(errors[-age - 1 :]).all():  # such as a lab result
+    if isnan(errors[-1]) and np.isnan(errors[-age - 1 :]).all():  # such as a lab result
         errors[-1] = error
     found = Departures.of(scorer.model, j, (errors - level) * scale, age, cause.before, max(square, 1) ** 0.5)
     return found, reading - (error - level) * scale + found.carried
@@ -63,7 +78,7 @@ def follow(scorer: Scorer, episode: Episode, levels: list[float]) -> bool:
     """Revise the causes by how far their `levels` are from normal now. True if the fault has grown."""
     grown = False
     for cause, level, (low, high) in zip(episode.causes, levels, episode.bands(scorer), strict=True):
-        is_news = not low <= level / scorer.model.levels.scale[cause.variable] <= high and not np.isnan(level)
+        is_news = not low <= level / scorer.model.levels.scale[cause.variable] <= high and not isnan(level)
         if is_news:
             grown |= abs(level) > abs(cause.furthest)
             cause.furthest = level
@@ -87,21 +102,34 @@ def likeliest_form(departures: Departures, cause: Cause, age: int) -> Fault | No
     values, noise, present = departures.values, departures.noise[1], cause.fault
     if len(values) < _FEWEST_FOR_A_FORM:
         return None
-    time = age - np.arange(len(values), 0.0, -1)
-    if age > WINDOW and present not in ("spike", "variance"):  # its diagnosis stands for the readings that have gone
-        values, time = np.r_[np.full(len(values), cause.diagnosed), values], np.r_[np.zeros(len(values)), time]
-    time, squares = time - time.mean(), values**2
-    about_a_line = values.var() - (time @ values) ** 2 / (time @ time) / len(time)
+    # Its diagnosis stands for the readings that have gone.
+    gone = len(values) if age > WINDOW and present not in ("spike", "variance") else 0
+    about_zero, without_largest, about_the_mean, about_a_line = _misfits(values, age, gone, cause.diagnosed)
     forms: dict[Fault, tuple[float, int]] = {
-        "variance": (squares.mean(), 0),
-        "spike": (squares.mean() - squares.max() / len(squares), 1),
-        "sensor_bias" if present == "sensor_bias" else "process_shift": (values.var(), 1),
+        "variance": (about_zero, 0),
+        "spike": (without_largest, 1),
+        "sensor_bias" if present == "sensor_bias" else "process_shift": (about_the_mean, 1),
         "drift": (about_a_line, 2),
     }
     if forms[present][0] < _ADEQUATE * noise**2:
         return None
     best = min(forms, key=lambda form: max(forms[form][0], noise**2) * _PARAMETER ** forms[form][1])
     return None if best in (present, "spike") else best
+
+
+@kernel
+def _misfits(values: Floats, age: int, gone: int, first: float) -> tuple[float, float, float, float]:
+    """Mean squares of `values`, which end at this `age`, together with `gone` readings of `first` at the onset."""
+    count, mean, middle = gone + len(values), gone * first, 0.0
+    for t in range(len(values)):
+        mean, middle = mean + values[t], middle + age - len(values) + t
+    mean, middle = mean / count, middle / count
+    squares = largest = variance = along = span = 0.0
+    for t in range(-gone, len(values)):
+        value, time = (values[t], age - len(values) + t - middle) if t >= 0 else (first, -middle)
+        squares, largest, variance = squares + value**2, max(largest, value**2), variance + (value - mean) ** 2
+        along, span = along + time * value, span + time**2
+    return squares / count, (squares - largest) / count, variance / count, (variance - along**2 / span) / count
 
 
 def _swings(departures: Departures) -> bool:
@@ -117,11 +145,13 @@ def jumped(scorer: Scorer, cause: Cause) -> bool:
 
 def moved(scorer: Scorer, rows: int) -> list[int]:
     """The sensors whose errors over the last `rows` are plainly off their baselines."""
-    off, baselines = np.zeros(scorer.model.cascade.sensors, bool), scorer.baselines()
+    baselines, layers = scorer.baselines(), scorer.layers[-rows:]
+    off = np.zeros(layers.shape[2], bool)
     for model in MODELS:
-        means = np.nansum(scorer.layers[-rows:, model] - baselines.levels(model), axis=0) / rows
+        errors = layers[:, model] - baselines.levels(model)
+        means = errors.sum(axis=0, where=errors == errors) / rows
         off |= np.abs(means) > _MOVED * scorer.model.spread_by_count[model, :, rows] * baselines.noise(model)
-    return np.flatnonzero(off).tolist()
+    return off.nonzero()[0].tolist()
 
 
 def take_noise(scorer: Scorer, episode: Episode, rows: int, passed: Collection[int] = ()) -> None:
@@ -132,8 +162,12 @@ def take_noise(scorer: Scorer, episode: Episode, rows: int, passed: Collection[i
     baselines = scorer.baselines()
     for sensor, before in episode.normal.get(scorer.mode, {}).items():
         for model, (_, _, normal) in enumerate(before):
-            errors = scorer.layers[-max(rows, 1) :, model, sensor].astype(float)
-            square = (
-                float(errors[np.isfinite(errors)].var()) if np.isfinite(errors).any() and sensor not in passed else 0.0
-            )
-            baselines.set_noise(model, [sensor], (square if square > _ADEQUATE * max(normal, 1) else normal) ** 0.5)
+            errors = [each for each in scorer.layers[-max(rows, 1) :, model, sensor].tolist() if isfinite(each)]
+            square = _variance(errors) if errors and sensor not in passed else 0.0
+            baselines.set_noise(model, sensor, (square if square > _ADEQUATE * max(normal, 1) else normal) ** 0.5)
+
+
+def _variance(values: list[float]) -> float:
+    """numpy's takes ten times as long for so few."""
+    mean = sum(values) / len(values)
+    return sum((value - mean) ** 2 for value in values) / len(values)
