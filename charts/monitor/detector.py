@@ -5,6 +5,7 @@ happens, and where something does, they are scored again from a snapshot up to t
 """
 
 from collections.abc import Callable
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from stagewatch.charts.monitor.process.episodes import Episodes, Moment
 from stagewatch.charts.monitor.scoring import ONE_LINE, Scored, Scorer, remember
 from stagewatch.charts.monitor.trend.episodes import Trends
 
-_FIRST_STRIDE, _LONGEST_STRIDE = 32, 2**20  # rows scored ahead; the stride grows while nothing happens
+
+_PASS_ROWS = 150  # as many are scored in the time that a pass costs besides
 
 
 class Output(NamedTuple):
@@ -65,7 +67,8 @@ class Detector:
         self, scorer: Scorer, episodes: Episodes, trends: Trends, off_scale: OffScale, after_look: Callable[[int], None]
     ) -> None:
         self._scorer, self._episodes, self._trends, self._after_look = scorer, episodes, trends, after_look
-        self._off_scale, self._stride = off_scale, _LONGEST_STRIDE
+        self._off_scale = off_scale
+        self._calm, self._usual_calm = 0, 2**20  # rows since the last news, and between earlier ones
 
     def stop(self, step: int, out: Output) -> None:
         """Take rows at which the plant is stopped."""
@@ -90,7 +93,8 @@ class Detector:
             return
         start, count, episodes = 0, len(given), self._episodes
         while start < count:
-            end = min(start + self._stride, count)
+            # Longer passes are fewer, but more is scored twice where there is news. This balances the two.
+            end = min(start + isqrt(_PASS_ROWS * max(self._calm, self._usual_calm)), count)
             if episodes.due_row is not None:
                 end = min(end, start + max(episodes.due_row - self._scorer.row, 0) + 1)
             if hidden := self._off_scale.sensors:
@@ -127,7 +131,9 @@ class Detector:
         taken = len(readings.steps)
         self._keep(scored, readings, out)
         out.signal[:] |= shows[:taken]
-        self._stride = _FIRST_STRIDE if news < count else min(4 * self._stride, _LONGEST_STRIDE)
+        self._calm += taken
+        if news < count:
+            self._calm, self._usual_calm = 0, min((self._calm + self._usual_calm) // 2, 8 * self._calm)
         if episodes.in_alarm:
             out.alarm[:-1] = True
         if news < count or (episodes.due_row is not None and scorer.row > episodes.due_row):

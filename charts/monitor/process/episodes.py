@@ -24,7 +24,7 @@ from stagewatch.charts.monitor.process.episode import LOOKS, Episode, wandered
 from stagewatch.charts.monitor.scoring import Scorer
 from stagewatch.charts.monitor.trend.episodes import MOST_ACCEPTED, Trends
 
-_SOONEST_LOOK, _LATEST_LOOK = 16, 512  # rows between routine looks, which are a quarter of the age apart
+_SOONEST_LOOK, _LATEST_LOOK = 16, 512  # rows between routine looks
 
 
 class Moment(NamedTuple):
@@ -257,7 +257,9 @@ class Episodes:
             is_fixed = not any(scorer.model.levels.wander.rate[j] for j in episode.variables)
             if row > episode.signal_row + LOOKS[-1] and is_fixed and episode.causes[0].fault != "spike":
                 episode.length = max(episode.length, clearing.length_needed(scorer, episode))
-            episode.due_row = row + min(max((row - episode.signal_row) // 4, _SOONEST_LOOK), _LATEST_LOOK)
+            # The longer a fault has lasted, or has held still, the less a look is likely to find.
+            wait = max((row - episode.signal_row) // 4, row - max(episode.changed_row, episode.record_row))
+            episode.due_row = row + min(max(wait, _SOONEST_LOOK), _LATEST_LOOK)
         if self._accept_steps:
             # A quarter of the age, since a steady ramp takes ever longer to grow by a share.
             since = episode.raised_step if episode.record else episode.first_step
