@@ -89,7 +89,9 @@ def size_of(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> tuple
     before = float(min(max(read[-1], -furthest), furthest)) if len(read) else 0.0
     since = Departures.of(model, sensor, levels, first.age, before, look.noise[sensor])
     if first.kind == VARIANCE:
-        return float(min((first.size**0.5 - 1) * noise, since.values.max(initial=0) - since.values.min(initial=0))), before
+        return float(
+            min((first.size**0.5 - 1) * noise, since.values.max(initial=0) - since.values.min(initial=0))
+        ), before
     if first.kind == SPIKE:
         since = Departures.of(model, sensor, levels[: len(earlier) + 1], 0, before, look.noise[sensor])
     return since.agreed(noise * sum(_movement(model, term) for term in terms if term.kind != VARIANCE)), before

@@ -204,12 +204,24 @@ def peaks_of_lines(weighted: Floats, recent: Floats, reach: Reach, gain: Floats,
     out = []
     for start in range(0, len(weighted), _LINES):
         own = recent[start : start + _LINES]
-        lines, variables, earlier = own.shape
-        windows = by_variable(weighted[start : start + _LINES].reshape(1, -1), own.reshape(lines * variables, earlier))
-        own[:] = windows[:, 1:].reshape(own.shape)
-        scores = np.ascontiguousarray(windows.reshape(lines, -1).T).reshape(variables, -1)
-        out.append(peaks(scores, lines, reach, gain, bounds))
+        out.append(peaks(_side_by_side(weighted[start : start + _LINES], own), len(own), reach, gain, bounds))
     return np.hstack(out)
+
+
+@kernel
+def _side_by_side(weighted: Floats, recent: Floats) -> Floats:
+    """The `scores` that `peaks` takes for one step of several lines. It advances `recent`."""
+    lines, variables, earlier = recent.shape
+    scores = np.empty((variables, (earlier + 1) * lines), np.float32)
+    for j in range(variables):
+        for i in range(lines):
+            newest = np.float32(0.0 if np.isnan(weighted[i, j]) else weighted[i, j])
+            for t in range(earlier + 1):
+                score = recent[i, j, t] if t < earlier else newest
+                scores[j, np.uint64(t * lines + i)] = score
+                if t:
+                    recent[i, j, np.uint64(t - 1)] = score
+    return scores
 
 
 @kernel

@@ -1,23 +1,26 @@
-"""`Scorer.score` for one step with the default charts, as one compiled call.
+"""A step of each of many lines with a model each, in two compiled calls: `screen_each`, and then `score_each`.
 
-Lines with a model each cannot be stacked, and for a single step the Python between the kernels costs ten times their
-work. This calls the same kernels in the same order, so the results are the same bit for bit.
+Such lines cannot be stacked, and for a single step the Python between the kernels costs ten times their work. This
+calls the same kernels in the same order as `Scorer.score` does for the default charts, so the results are the same.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.core.types import Type
+from numba.typed import List
 
 from stagewatch.charts.catalogue.multivariate import cmewma, dispersion, glrt, level
 from stagewatch.charts.core import smoothing
-from stagewatch.charts.core.arrays import Floats
-from stagewatch.charts.core.compiled import inner, kernel
+from stagewatch.charts.core.arrays import Flags, Floats, Ints
+from stagewatch.charts.core.compiled import inlined, kernel, leaf
 from stagewatch.charts.core.samples import multiply
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.models import baseline, cascade, levels, signatures, trend
 from stagewatch.charts.models.contract import Readings
 from stagewatch.charts.models.tails import compress
 from stagewatch.charts.monitor.scoring import ONE_LINE, Scorer, remember
+from stagewatch.charts.screening import screen
 
 SIGNAL, QUIET, TREND_DUE = range(3)
 _CHARTS = [cmewma.Cmewma, glrt.Glrt, dispersion.Dispersion, level.Level]
@@ -26,6 +29,7 @@ _CHARTS = [cmewma.Cmewma, glrt.Glrt, dispersion.Dispersion, level.Level]
 class Bound(NamedTuple):
     """The kernels' arguments for one line in one mode: its model's constants, and its state."""
 
+    screen: tuple
     cascade: tuple
     levels: tuple
     reference: tuple
@@ -37,7 +41,7 @@ def has_default_charts(line: LineModel) -> bool:
     return [slot.stage is None and type(slot.chart) for slot in line.usual.charts.slots] == _CHARTS
 
 
-def bind(scorer: Scorer) -> Bound:
+def bind(scorer: Scorer, max_silence: int) -> Bound:
     line, model, parts = scorer.line, scorer.model, scorer.parts
     one_step, slow, reference = model.cascade, model.levels, model.charts.residual
     own, own_levels, *states = (parts[name] for name in scorer.scored_parts)
@@ -47,6 +51,7 @@ def bind(scorer: Scorer) -> Bound:
     rates = [float(getattr(slot.chart, "smoothing", 0)) for slot in model.charts.slots]
     reach = signatures.Reach(scan["first"], scan["row"], scan["lag"], scan["weight"])
     return Bound(
+        screen=(line.screen, screen.ScreenState(**parts["screen"]), max_silence),
         cascade=(
             (one_step._columns, one_step._equations, one_step._stages, one_step.wander, pace, memory),
             one_step.compression,
@@ -73,8 +78,48 @@ def bind(scorer: Scorer) -> Bound:
 
 
 @kernel
-def step(readings: Readings, bound: Bound, statistics: Floats, stage_scores: Floats) -> int:
-    """Fill `statistics` (charts,) and `stage_scores` (charts, stages). A SIGNAL leaves the window and the trends."""
+def empty_list(kind: Type) -> List:
+    """A list that stays on the compiled side, since handing one `Bound` over costs as much as its step."""
+    return List.empty_list(kind)
+
+
+@kernel
+def add(lines: List, bound: Bound) -> int:
+    lines.append(bound)
+    return len(lines) - 1
+
+
+@kernel
+def screen_each(lines: List, chosen: Ints, steps: Ints, values: Floats, fresh: Floats, quiet: Flags) -> None:
+    """Of the lines that are still `quiet`, fill the first columns of `fresh`, and see which stay so."""
+    watched, idle = np.ones(1, np.bool_), np.zeros((1, 0), np.bool_)
+    for i in range(len(chosen)):
+        if quiet[i]:
+            own, stuck, events = screen._screen(
+                steps[i : i + 1], values[i : i + 1], watched, idle, *lines.getitem_unchecked(chosen[i]).screen
+            )
+            quiet[i] = not stuck[0] and not len(events)
+            for j in range(own.shape[1]):
+                fresh[i, j] = own[0, j]
+
+
+@kernel
+def score_each(lines: List, chosen: Ints, readings: Readings, statistics: Floats, stage_scores: Floats) -> Ints:
+    """Fill `statistics` (lines, charts) and `stage_scores` (lines, charts, stages), and give each line's outcome.
+
+    A line that is not `judged` counts as a SIGNAL, which leaves its window and its trends as they were.
+    """
+    (steps, fresh, restarts, judged), outcomes = readings, np.empty(len(chosen), np.int64)
+    for i in range(len(chosen)):
+        bound = lines.getitem_unchecked(chosen[i])
+        values = fresh[i, : len(bound.screen[0].source)].reshape(1, -1)
+        own = Readings(steps[i : i + 1], values, restarts[i : i + 1], judged[i : i + 1])
+        outcomes[i] = _score(own, bound, statistics[i], stage_scores[i]) if judged[i] else SIGNAL
+    return outcomes
+
+
+@inlined
+def _score(readings: Readings, bound: Bound, statistics: Floats, stage_scores: Floats) -> int:
     errors, standard = cascade._residuals(readings, *bound.cascade[0])
     compress(standard, bound.cascade[1])
     level_errors, variances = levels._errors(readings.values, readings.judged, *bound.levels[:3])
@@ -116,7 +161,7 @@ def step(readings: Readings, bound: Bound, statistics: Floats, stage_scores: Flo
     return TREND_DUE if len(trend.advance(model, state, lines, 0, rows)[1]) else QUIET
 
 
-@inner
+@leaf
 def _note(stages: Floats, chart: int, statistics: Floats, stage_scores: Floats) -> None:
     statistics[chart] = stages[0, 0]
     for k in range(len(stages)):

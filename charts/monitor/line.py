@@ -61,7 +61,7 @@ class LineMonitor:
         period, accept_after = model.layout.period_ms, model.settings.accept_after_ms
         self._max_silence = max((max_silence_ms or default_max_silence(period)) // period, 1)
         self._accept_steps = max(accept_after // period, 1) if accept_after else None
-        self._columns = len(model.layout.columns)
+        self._columns, self._sensors = len(model.layout.columns), len(model.layout.sensors)
         self._most_rows = max(_CELLS_AT_A_TIME // self._columns, _FEWEST_ROWS_AT_A_TIME)
         self._header, arrays = read_state(state) if state else (Header(model.id, period), {})
         header = self._header
@@ -97,11 +97,9 @@ class LineMonitor:
 
     def levels(self) -> tuple[Floats, Floats]:
         """How far each sensor is from its fitted level, and a healthy reading's spread about that; both in its unit."""
-        fitted, model = self._fitted, self.scorer.model
-        moved, spread = np.zeros((2, len(self._model.layout.sensors)))
-        moved[fitted.watched_columns] = model.movement @ self._trends.levels
-        spread[fitted.watched_columns] = np.hypot(model.levels.scale, fitted.trend.deviation)
-        return moved, spread
+        fitted, spread = self._fitted, np.zeros(self._sensors)
+        spread[fitted.watched_columns] = np.hypot(self.scorer.model.levels.scale, fitted.trend.deviation)
+        return self._moved(), spread
 
     @property
     def signatures(self) -> dict[str, Signature]:
@@ -136,12 +134,11 @@ class LineMonitor:
             for k in np.flatnonzero(np.diff(fitted.screen.bounds)):
                 out.stage_scores[:, k, rows.idle[:, fitted.screen.source[fitted.screen.bounds[k]]]] = np.nan
         kept = slice(None) if count == len(steps) else rows.given
-        found, moved = None, np.zeros(len(self._model.layout.sensors))
+        found = None
         if out.evidence is not None:
-            readings = rows.values[kept, : len(moved)]
+            readings = rows.values[kept, : self._sensors]
             explanations, self._emitter.explanations = self._emitter.explanations, []
             found = workings.evidence(fitted, readings, out.evidence[:, kept], explanations)
-        moved[fitted.watched_columns] = self.scorer.model.movement @ self._trends.levels
         return Result(
             alarms=self._records.take(),
             steps=rows.steps[kept],
@@ -151,7 +148,7 @@ class LineMonitor:
             stage_scores=out.stage_scores[:, :, kept].transpose(2, 0, 1),
             evidence=found,
             modes=None if out.modes is None else out.modes[kept],
-            moved=moved,
+            moved=self._moved(),
             unwatched=out.unwatched[kept] if out.unwatched.any() else None,
         )
 
@@ -225,11 +222,11 @@ class LineMonitor:
         return bool(self._header.trends.open)
 
     def move_to(self, parts: dict[str, Arrays]) -> None:
-        """Keep the state in these arrays from now on, which are a part of many lines'."""
-        for name, arrays in self.parts.items():
+        """Keep these parts of the state in the given arrays from now on."""
+        for name, arrays in parts.items():
             for key, array in arrays.items():
-                parts[name][key][:] = array
-            arrays.update(parts[name])
+                array[:] = self.parts[name][key]
+            self.parts[name].update(arrays)
         self._trends.rebind(self.parts["trend"])
 
     def look_at_trends(self) -> list[Alarm]:
@@ -245,6 +242,11 @@ class LineMonitor:
     def _sensor_numbers(self) -> dict[str, int]:
         sensors = self._model.layout.sensors
         return {sensors[column].name: j for j, column in enumerate(self._fitted.watched_columns)}
+
+    def _moved(self) -> Floats:
+        moved = np.zeros(self._sensors)
+        moved[self._fitted.watched_columns] = self.scorer.model.movement @ self._trends.levels
+        return moved
 
     def _paused_sensors(self) -> dict[int, int]:
         pauses = self._header.paused

@@ -7,7 +7,7 @@ import numpy as np
 from stagewatch.charts.core.arrays import Arrays, Flags, Floats, Ints
 from stagewatch.charts.fitted.line import LineModel
 from stagewatch.charts.models.contract import Readings
-from stagewatch.charts.screening.screen import Event
+from stagewatch.charts.screening.screen import Event, Screened
 from stagewatch.charts.screening.timeline import Rows, Timeline
 
 
@@ -41,10 +41,20 @@ class Preprocessor(NamedTuple):
             else rows
         )
 
+    @property
+    def only_screens(self) -> bool:
+        """Whether `interpret` has nothing to do, as long as nothing is paused."""
+        line = self.line
+        return not (
+            len(line.terms.knots) or len(line.recurrences.leap) or len(line.states.columns) or line.modes.several
+        )
+
     def prepare(self, parts: dict[str, Arrays], rows: Rows, paused: dict[int, int]) -> Prepared:
         """`paused` has the step from which each paused sensor counts again."""
-        line, modes = self.line, None
-        fresh, stuck, events = line.screen.apply(parts["screen"], rows, self.max_silence)
+        return self.interpret(parts, rows, self.line.screen.apply(parts["screen"], rows, self.max_silence), paused)
+
+    def interpret(self, parts: dict[str, Arrays], rows: Rows, screened: Screened, paused: dict[int, int]) -> Prepared:
+        line, modes, (fresh, stuck, events) = self.line, None, screened
         line.terms.apply(fresh)
         for sensor, until in paused.items():
             fresh[rows.steps < until, sensor] = np.nan

@@ -57,7 +57,7 @@ class Screen(NamedTuple):
 
     def apply(self, state: Arrays, rows: Rows, max_silence: int) -> "Screened":
         idle = np.ascontiguousarray(rows.idle[:, self.source]) if rows.idle.shape[1] else rows.idle
-        return Screened(*_screen(rows.steps, rows.values, rows.watched, idle, self, _ScreenState(**state), max_silence))
+        return Screened(*_screen(rows.steps, rows.values, rows.watched, idle, self, ScreenState(**state), max_silence))
 
     def give_up_on(self, state: Arrays, stages: list[int], max_silence: int) -> dict[int, int]:
         """Mark silent those of `stages` that should have spoken within `max_silence`, and give each one's onset."""
@@ -69,7 +69,7 @@ class Screen(NamedTuple):
         return onsets
 
 
-class _ScreenState(NamedTuple):
+class ScreenState(NamedTuple):
     """The arrays of `Screen.start`, or one line's part of them."""
 
     last: Floats
@@ -97,13 +97,13 @@ class Screened(NamedTuple):
 
 @kernel
 def _screen(
-    steps: Ints, values: Floats, watched: Flags, idle: Flags, screen: Screen, of: _ScreenState, max_silence: int
+    steps: Ints, values: Floats, watched: Flags, idle: Flags, screen: Screen, of: ScreenState, max_silence: int
 ) -> tuple[Floats, Flags, list[Event]]:
     source, straight, columns, each = screen.source, screen.straight, len(screen.source), len(steps) // len(of.last)
     fresh, stuck = np.empty((len(steps), columns)), np.zeros(len(steps), np.bool_)
     events = [(0, 0, 0, 0, 0, 0.0)][:0]  # empty, and of a known type
     for i in range(len(of.last)):
-        state = _ScreenState(
+        state = ScreenState(
             of[0][i], of[1][i], of[2][i], of[3][i], of[4][i], of[5][i], of[6][i], of[7][i], of[8][i], of[9][i]
         )
         last, slope, changed, heard = state.last, state.slope, state.changed, state.heard
@@ -136,7 +136,7 @@ def _screen(
 
 
 @inner
-def _drop_repeats(step: int, row: Floats, screen: Screen, state: _ScreenState) -> None:
+def _drop_repeats(step: int, row: Floats, screen: Screen, state: ScreenState) -> None:
     last, slope, repeats = state.last, state.slope, state.repeats
     for j in range(len(row)):
         value, trusted = row[j], screen.trusted_repeats[j]
@@ -175,7 +175,7 @@ def _is_rounding(value: float, last: float, repeats: int, memory: Floats) -> boo
 
 
 @inner
-def _check_stuck(t: int, step: int, screen: Screen, state: _ScreenState, events: list[Event]) -> bool:
+def _check_stuck(t: int, step: int, screen: Screen, state: ScreenState, events: list[Event]) -> bool:
     """Whether anything is stuck. A stage whose sensors all froze at once is one event, not one a sensor.
 
     A sensor that has been stuck may repeat for longer the next time, so that one which has merely calmed down, or lost
@@ -226,7 +226,7 @@ def _check_stuck(t: int, step: int, screen: Screen, state: _ScreenState, events:
 
 
 @inner
-def _allow_longer(step: int, j: int, screen: Screen, state: _ScreenState) -> None:
+def _allow_longer(step: int, j: int, screen: Screen, state: ScreenState) -> None:
     if screen.stuck_after[j] < ALWAYS:
         state.allowance[j], state.freed[j] = min(MARGIN * state.allowance[j], _MOST_ALLOWANCE), step
 
@@ -238,7 +238,7 @@ def _listen(
     row: Floats,
     idle: Flags,
     screen: Screen,
-    state: _ScreenState,
+    state: ScreenState,
     max_silence: int,
     events: list[Event],
 ) -> None:
@@ -280,7 +280,7 @@ def _hear(
     slot: int,
     kind: int,
     subject: int,
-    state: _ScreenState,
+    state: ScreenState,
     events: list[Event],
 ) -> bool:
     """Whether the subject was silent up to this step."""

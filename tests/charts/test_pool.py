@@ -10,7 +10,7 @@ from stagewatch.charts import LineMonitor, Sensor, Stage
 from stagewatch.charts.core.layout import ChartChoice, RunningWhen
 from stagewatch.charts.fitted.model import PlantModel
 from stagewatch.charts.models.simulation import Fault, simulate
-from stagewatch.charts.monitor import pool
+from stagewatch.charts.monitor import banks, pool
 from support import streaming
 from support.plants import LAYOUT, fitted
 
@@ -51,7 +51,7 @@ def own_models():
 
 @pytest.mark.parametrize(("seed", "model"), [(0, model), (1, model), (2, own_models), (3, own_models)])
 def test_a_pool_changes_no_alarm_score_or_state(seed, model, monkeypatch):
-    monkeypatch.setattr(pool, "_BANK_LINES", 7)
+    monkeypatch.setattr(banks, "BANK_LINES", 7)
     random, runs, together = np.random.default_rng(seed), [run_of(line) for line in range(LINES)], pool.MonitorPool()
     pooled, alone = ([LineMonitor(model(), str(line)) for line in range(LINES)] for _ in range(2))
     done, alarms, own_calls, calls = np.zeros(LINES, int), 0, 0, 0

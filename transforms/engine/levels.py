@@ -28,12 +28,13 @@ class FleetLevels:
         lines = {line for line in monitors if line not in monitors.plotter}
         known = self._by_line = {line: own for line, own in self._by_line.items() if line in lines}
         sensors = monitors.context.model.layout.sensors
-        for line in list(islice(chain(sorted(lines - known.keys()), known), _LINES_AT_A_TIME)):
-            moved, spread = monitors.levels(line)
-            distances = np.divide(np.abs(moved), spread, out=np.zeros(len(moved)), where=spread > 0)
-            columns = [k for k in np.argsort(-distances)[:_OF_A_LINE].tolist() if distances[k] > 0]
-            known.pop(line, None)
-            known[line] = [SensorLevel(line, sensors[k].name, _short(moved[k]), _short(spread[k])) for k in columns]
+        due = list(islice(chain(sorted(lines - known.keys()), known), _LINES_AT_A_TIME))
+        moved, spread = np.reshape([monitors.levels(line) for line in due], (len(due), 2, len(sensors))).swapaxes(0, 1)
+        distances = np.divide(np.abs(moved), spread, out=np.zeros(moved.shape), where=spread > 0)
+        for i, columns in enumerate(np.argsort(-distances)[:, :_OF_A_LINE].tolist()):
+            known.pop(line := due[i], None)
+            shown = (k for k in columns if distances[i, k] > 0)
+            known[line] = [SensorLevel(line, sensors[k].name, _short(moved[i, k]), _short(spread[i, k])) for k in shown]
         return furthest(chain.from_iterable(known.values()))
 
 

@@ -78,7 +78,9 @@ class Episode(msgspec.Struct, kw_only=True):
             normal.setdefault(sensor, baselines.normal(sensor))
         baselines.find_levels(list(normal))
 
-    def release(self, scorer: Scorer, later: list["Episode"], more_variance: dict[int, list[float]] | None = None) -> None:
+    def release(
+        self, scorer: Scorer, later: list["Episode"], more_variance: dict[int, list[float]] | None = None
+    ) -> None:
         """Put the baselines back. Where a `later` episode holds a sensor too, that one gets its normal as well."""
         for mode, normals in self.normal.items():
             baselines, more = scorer.baselines(mode), more_variance if mode == scorer.mode else None

@@ -74,7 +74,7 @@ class Trends:
     @property
     def levels(self) -> Floats:
         """How far each sensor is from its fitted level, in its unit; 0 while that is unknown."""
-        return np.nan_to_num(self._own.level)
+        return np.where(np.isnan(self._own.level), 0.0, self._own.level)
 
     def take(self, rows: tuple[Ints, Floats, Floats, Floats, Floats], offsets: Floats | None) -> None:
         """Take `rows` as `trend.advance` does. `offsets` gets the fitted levels' at each of them."""
