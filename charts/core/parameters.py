@@ -18,6 +18,12 @@ ShiftSize = Annotated[float, msgspec.Meta(ge=0.05, le=8)]
 Watched = Literal["residuals", "observations"]
 
 
+class BadParameter(InputError):
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
 def build_chart(kind: type["Chart"], parameters: Mapping[str, Any]) -> "Chart":
     """A chart of this kind, or an error that names the parameter at fault."""
     types = {field.encode_name: field.type for field in msgspec.structs.fields(kind)}
@@ -26,13 +32,14 @@ def build_chart(kind: type["Chart"], parameters: Mapping[str, Any]) -> "Chart":
         if key not in types:
             nearest = get_close_matches(str(key), types, n=1)
             hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
-            raise InputError(f"chart {kind.name} has no parameter {key!r}{hint} It takes {', '.join(types) or 'none'}")
+            takes = ", ".join(types) or "none"
+            raise BadParameter(f"chart {kind.name} has no parameter {key!r}{hint} It takes {takes}", key)
         values[key] = value.tolist() if hasattr(value, "tolist") else value  # NumPy's scalars and arrays
         try:
             msgspec.convert(values[key], types[key], strict=False)
         except msgspec.ValidationError:
             allowed = _describe(inspect.type_info(types[key]))
-            raise InputError(f"chart {kind.name}: {key} must be {allowed}, not {value!r}") from None
+            raise BadParameter(f"chart {kind.name}: {key} must be {allowed}, not {value!r}", key) from None
     try:
         return kind.from_parameters(values)
     except ValueError as error:

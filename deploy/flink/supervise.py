@@ -36,8 +36,9 @@ FLINK_SETTINGS = {
 JAVA_PROPERTIES = ["-Dorg.slf4j.simpleLogger.showDateTime=true", "-Dpekko.scheduler.tick-duration=100ms"]
 # Where Python reads Kafka, Java only passes large blocks on. Optimising that code costs more than it saves.
 LIGHT_JAVA = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+UNBUFFERED = {"execution.buffer-timeout.interval": "0 ms"}  # nor is there any use in gathering them
 # The options that a job's state fixes: as they were in version 0.1, and for a new state folder.
-FIXED_OPTIONS = {"line_groups": ("0", "8"), "kafka_reader": ("kafkaio", "python")}
+FIXED_OPTIONS = {"line_groups": ("0", "4"), "kafka_reader": ("kafkaio", "python")}
 CHECKPOINTS = "flink/*/chk-*/_metadata"
 WORKER = """
 import sys
@@ -155,8 +156,8 @@ def main(jars: str, *arguments: str) -> int:
         settings = checkpoints(state.absolute(), stack) if state else {"restart-strategy.type": "disable"}
         log = (state or scratch) / "flink.log"
         fixed = fixed_options(state, beam_options) if state else []
-        tuning = LIGHT_JAVA if "--kafka_reader=python" in fixed else []
-        address, server = stack.enter_context(job_server(jars, scratch, log, settings, tuning))
+        tuning, more = (LIGHT_JAVA, UNBUFFERED) if "--kafka_reader=python" in fixed else ([], {})
+        address, server = stack.enter_context(job_server(jars, scratch, log, settings | more, tuning))
         defaults = [
             *("--runner=PortableRunner", f"--job_endpoint={address}", f"--kafka_jars={jars}"),
             *("--environment_type=EXTERNAL", f"--environment_config={stack.enter_context(worker_pool())}"),

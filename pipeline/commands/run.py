@@ -52,7 +52,8 @@ def run(
     if on_cluster or state is None:
         from stagewatch.transforms.cluster.job import run_on_cluster
 
-        run_on_cluster(fitted, plant.feeds, plant.alignment, connection, beam_args or [], plant.kafka.checkpoint_every)
+        every = plant.kafka.checkpoint_ms(on_cluster=True)
+        run_on_cluster(fitted, plant.feeds, plant.alignment, connection, beam_args or [], every)
         return
 
     from stagewatch.pipeline.jobs.live.logs import start_logging

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from stagewatch.charts.catalogue.registry import check_chart_name, make_chart
 from stagewatch.charts.core.errors import InputError
 from stagewatch.charts.core.layout import ChartChoice, Exclusion, FitSettings, Layout, RunningWhen, Sensor, Stage
+from stagewatch.charts.core.parameters import BadParameter
 from stagewatch.charts.core.times import Duration, nearest_step, period_bound
 from stagewatch.pipeline.plant_file.convert import convert, nearest
 from stagewatch.pipeline.plant_file.document import MAX_BYTES, Document
@@ -333,5 +334,4 @@ class _Builder:
         try:
             make_chart(choice.type, choice.parameters)
         except ValueError as error:
-            mentioned = (key for key in choice.parameters if re.search(rf"\b{re.escape(key)}\b", str(error)))
-            raise self.error((*place, next(mentioned, "type")), str(error)) from None
+            raise self.error((*place, error.key if isinstance(error, BadParameter) else "type"), str(error)) from None

@@ -76,6 +76,7 @@ class KafkaSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     group: `stagewatch.PLANT` by default.
     bootstrap_servers: `host:port`, or several with commas between. `${VARIABLE}` is expanded on connecting.
     start: where a job without a checkpoint begins to read.
+    checkpoint_every: 5s by default, and 15s on a cluster, where each checkpoint holds every line's whole state.
     client: other settings of Kafka's client, such as `request.timeout.ms`. java_client: more, for clusters only.
     """
 
@@ -85,7 +86,7 @@ class KafkaSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     scores_topic: str | None = None
     start: Literal["earliest", "latest"] = "earliest"
     group: str | None = None
-    checkpoint_every: Duration = Duration(5000)
+    checkpoint_every: Duration | None = None
     tls: Tls | None = None
     sasl: Sasl | None = None
     schema_registry: SchemaRegistry | None = None
@@ -94,3 +95,6 @@ class KafkaSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     plots_topic: str | None = None
     client: dict[str, bool | int | str] = {}
     java_client: dict[str, bool | int | str] = {}
+
+    def checkpoint_ms(self, on_cluster: bool) -> int:
+        return (15_000 if on_cluster else 5000) if self.checkpoint_every is None else self.checkpoint_every

@@ -17,6 +17,7 @@ from stagewatch.transforms.alignment.grid import FOREVER, NEVER
 from stagewatch.transforms.alignment.stream import UNSEEN, source_of
 from stagewatch.transforms.core.commands import LESSONS
 from stagewatch.transforms.core.runs import as_runs
+from stagewatch.transforms.core.state import Counters
 from stagewatch.transforms.core.status import Receipt
 from stagewatch.transforms.engine.context import Context, ModelChoice
 from stagewatch.transforms.engine.inputs import Hold, LineCheck, Order, ReadingBatch, Tick
@@ -36,7 +37,7 @@ class Engine:
     """The lines under one key: all of an embedded job, a group on a cluster, or one line of a backtest.
 
     Its course follows from its state, its inputs and their `now`, which is the wall clock in milliseconds.
-    `sequencer` and `hold` are its host's, and are stored with it.
+    `sequencer`, `hold` and the `unreported` counts are its host's, and are stored with it.
     """
 
     def __init__(self, context: Context) -> None:
@@ -46,6 +47,7 @@ class Engine:
         self._most_waiting = max(MOST_WAITING, MOST_WAITING_BYTES // context.grid.reading_bytes)
         self.sequencer = Sequencer()
         self.hold: Hold | None = None
+        self.unreported: Counters | None = None
 
     def process(self, batch: ReadingBatch, now: int) -> EngineOutput:
         out = EngineOutput(readings=sum(len(table.times) for table in batch.tables))
@@ -148,7 +150,7 @@ class Engine:
         header = EngineHeader(
             self._models, list(self._monitors), lines.episodes, list(lines.pauses), aligner, sequence, self.hold
         )
-        header.known = lines.context.catalogue.faults
+        header.known, header.unreported = lines.context.catalogue.faults, self.unreported
         return Head(msgspec.Raw(msgspec.json.encode(header)), nest("aligner", arrays) | nest("sequence", waiting))
 
     def to_bytes(self) -> bytes:
@@ -170,7 +172,7 @@ class Engine:
         if promoted:
             self._models = models
         self._lines.context = self._lines.context.knowing(header.known)
-        self.sequencer, self.hold = stored.sequencer, header.hold
+        self.sequencer, self.hold, self.unreported = stored.sequencer, header.hold, header.unreported
         self._lines.load(stored, now, out)
         return self, out
 

@@ -12,6 +12,7 @@ from stagewatch.charts.core.packing import pack, unnest, unpack
 from stagewatch.charts.known.examples import KnownFaults
 from stagewatch.transforms.alignment.stored import AlignerHeader, StoredAlignment, stored_lines
 from stagewatch.transforms.core.commands import Command
+from stagewatch.transforms.core.state import Counters
 from stagewatch.transforms.engine.context import ModelChoice
 from stagewatch.transforms.engine.episodes import EpisodeBook
 from stagewatch.transforms.engine.inputs import Hold
@@ -30,6 +31,7 @@ class EngineHeader(msgspec.Struct, omit_defaults=True):
     sequence: SequenceState | None = None
     hold: Hold | None = None
     known: KnownFaults = KnownFaults()
+    unreported: Counters | None = None
 
 
 class Head(NamedTuple):

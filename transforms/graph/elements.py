@@ -42,13 +42,16 @@ class KeySummary(NamedTuple):
 
 @dataclass
 class HostedEngine(CacheAware):
-    """head_only: its monitors are stored apart, in so many `entries` of a journal, which add `size` to the first."""
+    """head_only: its monitors are stored apart, in so many `entries` of a journal.
+
+    room: the bytes that the journal may yet grow by, which at first are at least those of its first entry.
+    """
 
     engine: Engine
     head_only: bool
     version: str = ""
     entries: int = 0
-    size: int = 0
+    room: int = 0
 
     def get_referents_for_cache(self) -> list[Any]:
         return []  # Beam would otherwise walk every object, at 20 ms a line

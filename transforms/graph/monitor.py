@@ -9,7 +9,6 @@ import msgspec
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
-from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
 from stagewatch.charts.core.arrays import Steps
@@ -179,9 +178,6 @@ class _MonitorWithTimer(_Monitor):
     runner stores its head and its journal.
     """
 
-    def start_bundle(self) -> None:
-        self._counters = Counters()
-
     def process(
         self,
         element: Any,
@@ -193,7 +189,8 @@ class _MonitorWithTimer(_Monitor):
     ) -> Iterable[Any]:
         key, item = element
         if isinstance(item, Reject):
-            return self._counted([EngineOutput(rejects=[item])])
+            (output := EngineOutput(rejects=[item])).count(counters := Counters())
+            return [*self._tagged([output]), TaggedOutput("control", counters)]
         cells = _Cells(key, state, promoted, journal, version, timer)
         hosted, outputs = self._take_out(cells)
         if isinstance(item, Order) and item.model_file:
@@ -222,11 +219,6 @@ class _MonitorWithTimer(_Monitor):
             outputs.append(engine.tick(Tick(Clock(now, _STARTED, dict(engine.hold.drained) if engine.hold else {}))))
         return self._put_back(cells, hosted, outputs, asked=True, earliest=now + 1000 if engine.hold else NEVER)
 
-    def finish_bundle(self) -> Iterator[Any]:
-        if self._counters != Counters():
-            counted = GlobalWindows.windowed_value(self._counters, Timestamp(micros=wall_clock() * 1000))
-            yield TaggedOutput("control", counted)
-
     def _take_out(self, cells: _Cells) -> tuple[HostedEngine, list[EngineOutput]]:
         """It leaves the cache until it is put back, so that a bundle which fails half-way leaves nothing there."""
         hosted = _in_memory.pop(cells.key, None)
@@ -238,10 +230,15 @@ class _MonitorWithTimer(_Monitor):
     def _put_back(
         self, cells: _Cells, hosted: HostedEngine, outputs: list[EngineOutput], asked: bool, earliest: int = NEVER
     ) -> list[Any]:
-        engine, tagged = hosted.engine, self._counted(outputs)
+        engine, tagged = hosted.engine, self._tagged(outputs)
+        # Counts wait for a summary, since each element would cost the step that publishes them a bundle.
+        engine.unreported = counters = engine.unreported or Counters()
+        for output in outputs:
+            output.count(counters)
         changed = any(output.alarms or output.receipts or output.unrepeatable for output in outputs)
         if asked or changed:
-            tagged.insert(0, TaggedOutput("control", KeySummary(cells.key, engine.summarise(wall_clock()), changed)))
+            news, engine.unreported = (counters, KeySummary(cells.key, engine.summarise(wall_clock()), changed)), None
+            tagged[:0] = [TaggedOutput("control", each) for each in news]
         if hosted.head_only:
             self._add_to_journal(cells, hosted)
         cells.state.write(hosted)
@@ -250,17 +247,13 @@ class _MonitorWithTimer(_Monitor):
         return tagged
 
     def _add_to_journal(self, cells: _Cells, hosted: HostedEngine) -> None:
-        entry = hosted.engine.journal_entry(whole=hosted.entries >= _JOURNAL_ENTRIES or hosted.size >= _JOURNAL_BYTES)
+        entry = hosted.engine.journal_entry(whole=hosted.entries >= _JOURNAL_ENTRIES or hosted.room <= 0)
         if not entry.depth:
             cells.journal.clear()
-            hosted.entries = hosted.size = 0
+            hosted.entries, hosted.room = 0, _JOURNAL_BYTES
         if entry.monitors or entry.steps:
             cells.journal.add(data := msgspec.msgpack.encode((hosted.entries, entry.to_bytes())))
-            hosted.entries, hosted.size = hosted.entries + 1, hosted.size + len(data) * bool(entry.depth)
+            hosted.entries += 1
+            hosted.room = hosted.room - len(data) if entry.depth else max(len(data), _JOURNAL_BYTES)
         cells.version.write(version := secrets.token_hex(8))
         hosted.version, _in_memory[cells.key] = f"{self._model.id} {version}", hosted
-
-    def _counted(self, outputs: list[EngineOutput]) -> list[Any]:
-        for output in outputs:
-            output.count(self._counters)
-        return self._tagged(outputs)

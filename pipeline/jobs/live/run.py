@@ -27,7 +27,8 @@ def run_job(
     """Returns when `stop` is requested."""
     with StateFolder(state) as folder:
         while True:
-            job = KafkaJob(model, plant.feeds, plant.alignment, connection, folder, plant.kafka.checkpoint_every, stop)
+            every = plant.kafka.checkpoint_ms(on_cluster=False)
+            job = KafkaJob(model, plant.feeds, plant.alignment, connection, folder, every, stop)
             _run(job, plant, connection, metrics)
             if stop.requested or not job.has_other_tags:
                 return

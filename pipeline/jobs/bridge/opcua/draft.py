@@ -71,8 +71,7 @@ def draft_from_server(url: str, assignments: Sequence[str]) -> tuple[str, list[s
     except Disconnected as error:
         raise InputError(str(error)) from None
     except InputError as error:
-        hint = ". `init` takes such a setting as --set KEY=VALUE" * bool(re.search("[`=]", str(error)))
-        raise InputError(f"{error}{hint}") from None
+        raise InputError(f"{error}. `init` takes the keys of the `opcua` section as --set KEY=VALUE") from None
     intervals = [tag.interval for tag in found if tag.interval]
     period = min(int(np.quantile(intervals, 0.25, method="lower")), LONGEST_PERIOD) if intervals else _USUAL_PERIOD
     entries = [_entry(variable, tag, period) for variable, tag in zip(variables, found, strict=True)]
