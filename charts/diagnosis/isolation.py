@@ -29,7 +29,7 @@ WINDOW = 96  # steps back that a fault may have begun
 _PENALTIES = np.array([0.0, 1.01, 1.0, 4.01, 4.0, 1.0, 3.0])
 _MOST_TERMS = 10
 _SAME_VARIABLE_Z = 4.0  # a second term in a sensor that is blamed already, such as its return, needs less evidence
-_TOO_FAINT = 3.3  # a z that can be neither a further cause nor its close rival, so that its onset is not sought
+_TOO_FAINT = 3.3  # a z that can be neither a further cause nor a plain one's close rival, so its onset is not sought
 _ONSETS_TRIED = 40  # as if independent, for each variable
 
 
@@ -95,8 +95,9 @@ class _Leftover:
 
     def evidence(self) -> tuple[Floats, Ints]:
         """(variables, kinds): twice the log odds of each at its likeliest onset, and the age of that onset."""
-        model, floor = self._model, _TOO_FAINT if self.terms else 0.0
+        model = self._model
         z = latest(self._scores, model.reach, model.gains, 0)
+        floor = _TOO_FAINT if self.terms or max(z.max(), -z.min()) > 2 * _TOO_FAINT else 0.0
         return _best_onsets(z, self._scores, self._present, model.gains, model.variance_spread, floor)
 
     def eligible(self, evidence: Floats, ages: Ints) -> Floats:

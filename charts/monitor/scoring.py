@@ -1,9 +1,9 @@
 """From readings to the charts' statistics, in one mode, with a window on the latest rows."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,20 +149,20 @@ class Scorer:
         model, rows = self.model, len(readings.steps)
         statistics = np.empty((len(self.line.limits), rows), np.float32)
         stage_scores = np.empty((len(statistics), model.charts.residual.stages, rows), np.float32)
-        with _second_thread(readings.values.size) as begin:
-            level_model = begin(model.levels.residuals, self.parts[f"levels{self.mode}"], readings, pace)
-            one_step = model.cascade.residuals(self.parts[f"cascade{self.mode}"], readings, pace)
-            residuals = Samples(one_step.standard, model.charts.residual)
-            weighted, levels = residuals.weighted, level_model()
-            watched = model.charts.samples(residuals, levels.standard, self._observed(readings, pace))
-            # The GLRT costs as much as the other default charts together.
-            scans = {i: isinstance(slot.chart, Glrt) for i, slot in enumerate(model.charts.slots)}
-            runs = [
-                (begin if scan else partial)(self._run, i, watched[i], statistics, stage_scores)
-                for i, scan in scans.items()
-            ]
-            for i in sorted(scans, key=scans.__getitem__):
-                runs[i]()
+        begin: Callable[..., Callable[[], Any]] = partial if readings.values.size < _CELLS_FOR_A_THREAD else _beside
+        level_model = begin(model.levels.residuals, self.parts[f"levels{self.mode}"], readings, pace)
+        one_step = model.cascade.residuals(self.parts[f"cascade{self.mode}"], readings, pace)
+        residuals = Samples(one_step.standard, model.charts.residual)
+        weighted, levels = residuals.weighted, level_model()
+        watched = model.charts.samples(residuals, levels.standard, self._observed(readings, pace))
+        # The GLRT costs as much as the other default charts together.
+        scans = {i: isinstance(slot.chart, Glrt) for i, slot in enumerate(model.charts.slots)}
+        runs = [
+            (begin if scan else partial)(self._run, i, watched[i], statistics, stage_scores)
+            for i, scan in scans.items()
+        ]
+        for i in sorted(scans, key=scans.__getitem__):
+            runs[i]()
         sources = one_step.errors, levels.errors, weighted, readings.values
         return Scored(one_step.standard, statistics, stage_scores, sources, levels.variances)
 
@@ -231,14 +231,15 @@ def _put(stacked: Arrays, state: Arrays) -> None:
             stacked[key] = np.asarray(array)[None]
 
 
-@contextmanager
-def _second_thread(cells: int) -> Iterator[Callable[..., Callable[[], Any]]]:
-    """Gives a function that starts a call, and returns one that waits for its result. A small block needs no thread."""
-    if cells < _CELLS_FOR_A_THREAD:
-        yield partial
-        return
-    with ThreadPoolExecutor(1) as thread:
-        yield lambda *call: thread.submit(*call).result
+def _beside(*call: Any) -> Callable[[], Any]:
+    """Start a call on another thread. Gives a function that waits for its result."""
+    return _threads(os.getpid()).submit(*call).result
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """By `process`, since threads do not outlive a fork."""
+    return ThreadPoolExecutor(thread_name_prefix="scoring")
 
 
 @kernel

@@ -26,7 +26,7 @@ from stagewatch.transforms.kafka.connection import Connection
 from stagewatch.transforms.kafka.snapshots import BrokerSnapshot
 
 log = logging.getLogger(__name__)
-_EVERY = 1.0  # seconds
+_EVERY = 2.0  # seconds
 _EXPIRY = 10.0  # seconds that a note stays unchanged before its job is taken to have ended
 _LONG_AGO_MS = 600_000  # a note this old is not watched at all
 _PATIENCE = 20.0  # seconds without an answer, before the job goes on unguarded
@@ -60,7 +60,7 @@ def commit(admin: Any, group: str, offsets: Mapping[Source, int], note: str = ""
 
 
 class Lease:
-    """Call `attempt` until it returns True, and then every second. It raises `SecondJob` if another has the plant."""
+    """Call `attempt` until it returns True, and then every few seconds. It raises `SecondJob` if another has the plant."""
 
     def __init__(self, connection: Connection, claim: Claim) -> None:
         self._group, self._claim = f"{connection.group}.lease", claim
