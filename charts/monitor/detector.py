@@ -68,7 +68,7 @@ class Detector:
     ) -> None:
         self._scorer, self._episodes, self._trends, self._after_look = scorer, episodes, trends, after_look
         self._off_scale = off_scale
-        self._calm, self._usual_calm = 0, 2**20  # rows since the last news, and between earlier ones
+        self._calm = 2**18  # rows without news; each piece of news halves what came before it
 
     def stop(self, step: int, out: Output) -> None:
         """Take rows at which the plant is stopped."""
@@ -94,7 +94,7 @@ class Detector:
         start, count, episodes = 0, len(given), self._episodes
         while start < count:
             # Longer passes are fewer, but more is scored twice where there is news. This balances the two.
-            end = min(start + isqrt(_PASS_ROWS * max(self._calm, self._usual_calm)), count)
+            end = min(start + isqrt(_PASS_ROWS * self._calm), count)
             if episodes.due_row is not None:
                 end = min(end, start + max(episodes.due_row - self._scorer.row, 0) + 1)
             if hidden := self._off_scale.sensors:
@@ -131,9 +131,7 @@ class Detector:
         taken = len(readings.steps)
         self._keep(scored, readings, out)
         out.signal[:] |= shows[:taken]
-        self._calm += taken
-        if news < count:
-            self._calm, self._usual_calm = 0, min((self._calm + self._usual_calm) // 2, 8 * self._calm)
+        self._calm = (self._calm + taken) // (2 if news < count else 1) + 1
         if episodes.in_alarm:
             out.alarm[:-1] = True
         if news < count or (episodes.due_row is not None and scorer.row > episodes.due_row):

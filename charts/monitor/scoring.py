@@ -86,6 +86,7 @@ class Scorer:
         model = self.line.by_mode[mode]
         assert model
         self.mode, self.model = mode, model
+        self._scans = [i for i, slot in enumerate(model.charts.slots) if isinstance(slot.chart, Glrt)]
         self.scored_parts = [f"cascade{mode}", f"levels{mode}", *(f"chart{i}" for i in range(len(self.line.limits)))]
 
     def enter(self, mode: int) -> None:
@@ -156,13 +157,12 @@ class Scorer:
         weighted, levels = residuals.weighted, level_model()
         watched = model.charts.samples(residuals, levels.standard, self._observed(readings, pace))
         # The GLRT costs as much as the other default charts together.
-        scans = {i: isinstance(slot.chart, Glrt) for i, slot in enumerate(model.charts.slots)}
-        runs = [
-            (begin if scan else partial)(self._run, i, watched[i], statistics, stage_scores)
-            for i, scan in scans.items()
-        ]
-        for i in sorted(scans, key=scans.__getitem__):
-            runs[i]()
+        scans = [begin(self._run, i, watched[i], statistics, stage_scores) for i in self._scans]
+        for i, samples in enumerate(watched):
+            if i not in self._scans:
+                self._run(i, samples, statistics, stage_scores)
+        for finish in scans:
+            finish()
         sources = one_step.errors, levels.errors, weighted, readings.values
         return Scored(one_step.standard, statistics, stage_scores, sources, levels.variances)
 
