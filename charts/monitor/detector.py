@@ -20,7 +20,6 @@ from stagewatch.charts.monitor.process.episodes import Episodes, Moment
 from stagewatch.charts.monitor.scoring import ONE_LINE, Scored, Scorer, remember
 from stagewatch.charts.monitor.trend.episodes import Trends
 
-
 _PASS_ROWS = 150  # as many are scored in the time that a pass costs besides
 
 

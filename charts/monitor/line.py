@@ -217,10 +217,6 @@ class LineMonitor:
     def has_own_model(self) -> bool:
         return len(self._model.lines) > 1
 
-    @property
-    def has_trends(self) -> bool:
-        return bool(self._header.trends.open)
-
     def move_to(self, parts: dict[str, Arrays]) -> None:
         """Keep these parts of the state in the given arrays from now on."""
         for name, arrays in parts.items():

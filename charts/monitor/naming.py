@@ -94,7 +94,7 @@ class Namer:
 
 @kernel
 def _errors(count: Ints, mean: Floats, spread: Floats, before: Floats, by_count: Floats, of_variance: Floats) -> Floats:
-    """As `SignatureSpace.signature` takes them, from the `moments` of the window's layers and the baselines `before`."""
+    """As `SignatureSpace.signature` takes them, from the window's `moments` and the baselines `before` them."""
     sensors = len(of_variance)
     errors = np.zeros((4, sensors))
     for place, model in enumerate((LEVELS, ONE_STEP)):

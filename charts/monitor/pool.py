@@ -28,22 +28,20 @@ class ManyResults(Sequence[Result]):
     def __init__(self, lines: int) -> None:
         self.alarms: dict[int, list[Alarm]] = {}
         self._lines, self._own = lines, dict[int, Result]()
-        self._noteworthy: list[int] = []
         self._pooled: list[tuple[Ints, QuietSteps]] = []
 
     def _add(self, line: int, alarms: list[Alarm]) -> None:
         if alarms:
             self.alarms[line] = [*self.alarms.get(line, ()), *alarms]
-            self._noteworthy.append(line)
 
     def __len__(self) -> int:
         return self._lines
 
     @property
     def quiet(self) -> Flags:
-        """The lines that took all their steps together with others, in their usual mode and with nothing open."""
+        """The lines that took all their steps together with others, and so were watched, in the same mode as before."""
         quiet = np.ones(self._lines, bool)
-        quiet[[*self._own, *self._noteworthy]] = False
+        quiet[list(self._own)] = False
         return quiet
 
     @overload
@@ -93,7 +91,6 @@ class MonitorPool:
         few_rows = np.flatnonzero(np.diff(bounds) <= _MOST_ROWS).tolist()
         for (bank, mode), group in self._grouped(monitors, few_rows).items():
             lines, places = np.array(group).T
-            results._noteworthy += [i for i, _ in group if mode or monitors[i].has_trends]
             onward = bank.follow_on(places, steps[next_rows[lines]])
             while onward.sum() >= _FEWEST_LINES:
                 lines, places = lines[onward], places[onward]

@@ -108,9 +108,20 @@ class InputTerms(NamedTuple):
     def apply(self, fresh: Floats) -> None:
         """In place, on (steps, the model's columns)."""
         if len(self.knots):
-            terms, inputs = fresh[:, -len(self.knots) :], fresh[:, fresh.shape[1] - self.mix.shape[1] :]
-            excess = terms - self.knots
-            terms[:] = np.where(self.exact, 1 - np.sign(np.abs(excess)), np.maximum(excess, 0) - self.tilt * excess)
-            for i in np.flatnonzero(self.mix.any(axis=1)):
-                total = sum(self.mix[i, j] * inputs[:, j] for j in np.flatnonzero(self.mix[i]))
-                terms[:, i] = np.maximum(total - self.knots[i], 0)
+            _terms(fresh, self.knots, self.exact, self.mix, self.tilt)
+
+
+@kernel
+def _terms(fresh: Floats, knots: Floats, exact: Ints, mix: Floats, tilt: Floats) -> None:
+    first_term, first_input = fresh.shape[1] - len(knots), fresh.shape[1] - mix.shape[1]
+    for row in fresh:
+        for i in range(len(knots)):
+            excess = row[first_term + i] - knots[i]
+            row[first_term + i] = 1 - np.sign(abs(excess)) if exact[i] else np.maximum(excess, 0.0) - tilt[i] * excess
+        for i in range(len(mix)):
+            total, is_mixed = 0.0, False
+            for j in range(mix.shape[1]):
+                if mix[i, j]:
+                    total, is_mixed = total + mix[i, j] * row[first_input + j], True
+            if is_mixed:
+                row[first_term + i] = np.maximum(total - knots[i], 0.0)

@@ -46,8 +46,7 @@ class KnownStates(NamedTuple):
         """Each one's subject is a column of the layout, and its value the state's code."""
         if not len(self.columns):
             return []
-        watched = np.column_stack([rows.watched & rows.running(column) for column in self.columns])
-        return _events(rows.steps, rows.values, watched, self, state["code"], state["spell"])
+        return _events(rows.steps, rows.values, rows.watched, rows.idle, self, state["code"], state["spell"])
 
 
 _ONSET, _LENGTH, _ALLOWED = range(3)  # of a spell; one that is allowed under 0 steps has been reported
@@ -55,14 +54,15 @@ _ONSET, _LENGTH, _ALLOWED = range(3)  # of a spell; one that is allowed under 0 
 
 @kernel
 def _events(
-    steps: Ints, values: Floats, watched: Flags, known: KnownStates, codes: Floats, spells: Ints
+    steps: Ints, values: Floats, watched: Flags, idle: Flags, known: KnownStates, codes: Floats, spells: Ints
 ) -> list[Event]:
     events = [(0, 0, 0, 0, 0, 0.0)][:0]  # empty, and of a known type
     for t in range(len(steps)):
         code, spell = codes[line_of(t, len(codes))], spells[line_of(t, len(codes))]
         for tag, column in enumerate(known.columns):
-            value = values[t, column] if watched[t, tag] else np.nan
-            if (np.isfinite(value) or not watched[t, tag]) and value != code[tag]:
+            runs = watched[t] and not (idle.shape[1] and idle[t, column])
+            value = values[t, column] if runs else np.nan
+            if (np.isfinite(value) or not runs) and value != code[tag]:
                 if spell[tag, _ALLOWED] < 0:
                     events.append((t, steps[t], NEW_STATE, column, NEVER, code[tag]))
                 code[tag], spell[tag, _ONSET], spell[tag, _LENGTH], spell[tag, _ALLOWED] = value, steps[t], 0, 0

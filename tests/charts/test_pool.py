@@ -49,8 +49,41 @@ def own_models():
     return PlantModel(UNTIDY, model().settings, {str(line): three[line % 3] for line in range(LINES)})
 
 
-@pytest.mark.parametrize(("seed", "model"), [(0, model), (1, model), (2, own_models), (3, own_models)])
-def test_a_pool_changes_no_alarm_score_or_state(seed, model, monkeypatch):
+def in_grades(rows, seed, faults=()):
+    """Two grades, with a sensor that curves with an input, an angle that wraps, and a counter."""
+    values, random = simulate(LAYOUT, rows, faults, seed=seed), np.random.default_rng(seed)
+    load, grade = random.uniform(-2, 2, rows), (np.arange(rows) + seed) // 300 % 2
+    values[:, 0] += 9 * grade
+    values[:, 1] += 6 * load**2 * (seed % 3 > 0)
+    values[:, 4] = (values[:, 4] - simulate(LAYOUT, 1)[0, 4]) % 360
+    values[:, 5] = np.abs(values[:, 5]).cumsum()
+    return np.column_stack([values, load, grade])
+
+
+def graded_run_of(line):
+    return np.arange(ROWS), in_grades(ROWS, line, [Fault("process_shift", "heat", 100 + 7 * line, 60, 8)])
+
+
+@functools.cache
+def graded_models():
+    cooler = Stage("cooler", (Sensor("air", kind="angle"), Sensor("outlet", kind="counter")), ("kiln",))
+    layout = replace(LAYOUT, stages=(*LAYOUT.stages[:2], cooler), inputs=(Sensor("load"),), mode=Sensor("grade"))
+    three = [fitted(in_grades(4000, 30 + seed), layout, budget=3000).lines["main"] for seed in range(3)]
+    assert [bool(len(each.terms.knots)) for each in three] == [False, True, True]
+    return PlantModel(layout, model().settings, {str(line): three[line % 3] for line in range(LINES)})
+
+
+@pytest.mark.parametrize(
+    ("seed", "model", "run_of"),
+    [
+        (0, model, run_of),
+        (1, model, run_of),
+        (2, own_models, run_of),
+        (3, own_models, run_of),
+        (4, graded_models, graded_run_of),
+    ],
+)
+def test_a_pool_changes_no_alarm_score_or_state(seed, model, run_of, monkeypatch):
     monkeypatch.setattr(banks, "BANK_LINES", 7)
     random, runs, together = np.random.default_rng(seed), [run_of(line) for line in range(LINES)], pool.MonitorPool()
     pooled, alone = ([LineMonitor(model(), str(line)) for line in range(LINES)] for _ in range(2))
@@ -66,7 +99,7 @@ def test_a_pool_changes_no_alarm_score_or_state(seed, model, monkeypatch):
         for number, (i, block) in enumerate(zip(lines, blocks, strict=True)):
             expected, found = alone[i].update(*block), results[number]
             assert results.alarms.get(number, []) == found.alarms == expected.alarms
-            for field in ("steps", "signal", "alarm", "statistics", "stage_scores"):
+            for field in ("steps", "signal", "alarm", "statistics", "stage_scores", "modes"):
                 np.testing.assert_array_equal(getattr(found, field), getattr(expected, field))
             alarms, calls, own_calls = alarms + len(found.alarms), calls + 1, own_calls + (found.moved is not None)
         done += counts

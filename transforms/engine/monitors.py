@@ -34,7 +34,7 @@ class Monitors:
         self._by_line: dict[str, LineMonitor] = {}
         self._pool, self._journal = MonitorPool(), Journal()
         self.plotter = Plotter(context)
-        self._unwatched: set[str] = set()
+        self._unwatched: set[str] = set()  # at their last step, or new; any other's quiet step says nothing new
         self.last: dict[str, LastStep] = {}
 
     def __contains__(self, line: object) -> bool:
@@ -65,6 +65,7 @@ class Monitors:
         if self.context.plots and len(self) < ALL_PLOTTED and line not in self.plotter:
             self.plotter.start(line)
         self._journal.outdate(line)
+        self._unwatched.add(line)
         self._by_line[line] = self.context.monitor(line, state, line in self.plotter)
 
     def load(self, line: str, stored: StoredMonitor) -> list[Alarm]:

@@ -60,7 +60,7 @@ def commit(admin: Any, group: str, offsets: Mapping[Source, int], note: str = ""
 
 
 class Lease:
-    """Call `attempt` until it returns True, and then every few seconds. It raises `SecondJob` if another has the plant."""
+    """Call `attempt` until it returns True, and then now and again. It raises `SecondJob` if another has the plant."""
 
     def __init__(self, connection: Connection, claim: Claim) -> None:
         self._group, self._claim = f"{connection.group}.lease", claim

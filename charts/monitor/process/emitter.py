@@ -1,6 +1,5 @@
 """When a process episode is worth a record, and what that says."""
 
-import numpy as np
 from msgspec.structs import replace
 
 from stagewatch.charts.core.alarms import SEVERITIES, Alarm, ChartSignal, FaultyStage, Reason
