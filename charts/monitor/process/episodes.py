@@ -257,9 +257,9 @@ class Episodes:
             is_fixed = not any(scorer.model.levels.wander.rate[j] for j in episode.variables)
             if row > episode.signal_row + LOOKS[-1] and is_fixed and episode.causes[0].fault != "spike":
                 episode.length = max(episode.length, clearing.length_needed(scorer, episode))
-            # The longer a fault has lasted, or has held still, the less a look is likely to find.
-            wait = max((row - episode.signal_row) // 4, row - max(episode.changed_row, episode.record_row))
-            episode.due_row = row + min(max(wait, _SOONEST_LOOK), _LATEST_LOOK)
+            # A fault that holds still needs fewer looks, unless each must allow for more wander.
+            still = row - max(episode.changed_row, episode.record_row) if is_fixed else 0
+            episode.due_row = row + min(max((row - episode.signal_row) // 4, still, _SOONEST_LOOK), _LATEST_LOOK)
         if self._accept_steps:
             # A quarter of the age, since a steady ramp takes ever longer to grow by a share.
             since = episode.raised_step if episode.record else episode.first_step
