@@ -129,7 +129,7 @@ def measure():
     plain, zscore = cost["plain"], (seconds["zscore", 11_000] - seconds["zscore", 1000]) / 10_000
     empty, helping, refusing = start_up()
     return [
-        ("backtest of 50 sensors, against a bare read", plain * READINGS / seconds["read"], 0, 3.5),
+        ("backtest of 50 sensors, against a bare read", plain * READINGS / seconds["read"], 0, 2.5),
         ("its readings a second, against Beam's `ZScore`", zscore / plain, 500, np.inf),
         ("memory at ten times the archive", runs["plain", 10][1] / runs["plain", 1][1], 0, 1.25),
         ("500 sensors in 100 stages, cost a reading", cost["wide"] / plain, 0, 2),

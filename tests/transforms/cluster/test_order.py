@@ -145,6 +145,21 @@ def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_
     assert every < 1000 or sum(bool(entry.monitors) for entry in entries) <= len(alarms) + 2
 
 
+def test_a_large_group_is_stored_whole_only_once_its_journal_has_doubled(monkeypatch):
+    monkeypatch.setattr(monitor, "_JOURNAL_BYTES", 1)
+    entries, take = [], Monitors.next_entry
+    monkeypatch.setattr(
+        Monitors, "next_entry", lambda *given, **named: entries.append(take(*given, **named)) or entries[-1]
+    )
+    by_stage = np.array_split(np.array(bundles(range(90), size=1), object), 2)
+    records = (Record(*bundle[0]) for pair in zip(*by_stage, strict=True) for bundle in pair)
+    run([[record._replace(offset=record.offset - 7)] for record in records], groups=1)
+    whole = [len(entry.to_bytes()) for entry in entries if not entry.depth]
+    added = sum(len(entry.to_bytes()) for entry in entries if entry.depth and entry.steps)
+    assert len(whole) > 1
+    assert sum(whole[:-1]) < 1.2 * added
+
+
 @pytest.mark.parametrize("groups", [0, 2])
 def test_the_timer_flushes_an_idle_line_and_reports_its_silence(groups):
     raised = next(alarm for alarm in expected(VALUES) if alarm["event"] == "raised")
