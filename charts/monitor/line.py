@@ -89,7 +89,7 @@ class LineMonitor:
 
     @property
     def last_step(self) -> int | None:
-        return None if self._next_step == NEVER + 1 else self._next_step - 1
+        return None if (last := self._next_step - 1) == NEVER else last
 
     @property
     def open_episodes(self) -> int:
@@ -232,7 +232,7 @@ class LineMonitor:
 
     @property
     def _next_step(self) -> int:
-        return int(self.parts["timeline"]["clock"][0, 0]) + 1
+        return self.parts["timeline"]["clock"].item(0) + 1
 
     @property
     def _sensor_numbers(self) -> dict[str, int]:
