@@ -9,7 +9,7 @@ from stagewatch.charts.models.baseline import LEVEL, SQUARE, UNKNOWN, VARIANCE
 
 ONE_STEP, LEVELS = MODELS = range(2)
 Normal = list[list[float]]  # one sensor's LEVEL, VARIANCE and SQUARE, for each of the MODELS
-Sensors = int | Sequence[int] | Flags
+Sensors = Sequence[int] | Flags
 
 
 class Baselines:

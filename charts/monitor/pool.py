@@ -20,6 +20,7 @@ from stagewatch.charts.monitor.results import Result
 
 _FEWEST_LINES = 4  # fewer are quicker one by one
 _MOST_ROWS = 6  # a line with more is quicker by itself
+_Kind = tuple[type[OwnModels | SharedModel], int, int]
 
 
 class ManyResults(Sequence[Result]):
@@ -65,24 +66,20 @@ class ManyResults(Sequence[Result]):
         return last._replace(**joined)
 
 
-def _kind(monitor: LineMonitor) -> tuple[type[OwnModels | SharedModel], int, int] | None:
+def _kind(monitor: LineMonitor) -> _Kind | None:
     """What the lines of one bank have in common. None for a line whose charts take only one line at a time."""
-    line = monitor.preprocessor.line
+    timeline, line, max_silence = monitor.preprocessor
     if monitor.has_own_model:
-        return (
-            (OwnModels, id(monitor.preprocessor.timeline), line.modes.several)
-            if fused.has_default_charts(line)
-            else None
-        )
+        return (OwnModels, id(timeline), line.modes.several) if fused.has_default_charts(line) else None
     stacks = all(slot.side_by_side for slot in line.usual.charts.slots)
-    return (SharedModel, id(line), monitor.preprocessor.max_silence) if stacks else None
+    return (SharedModel, id(line), max_silence) if stacks else None
 
 
 class MonitorPool:
     """Steps many monitors at once. Between calls, each may still be used by itself."""
 
     def __init__(self) -> None:
-        self._filling: dict[tuple[type[OwnModels | SharedModel], int, int], Bank] = {}
+        self._filling: dict[_Kind, Bank] = {}
         self._places = WeakKeyDictionary[LineMonitor, tuple[Bank, int]]()
 
     def update(self, monitors: Sequence[LineMonitor], bounds: Ints, steps: Ints, values: Floats) -> ManyResults:

@@ -1,7 +1,7 @@
 """Following a diagnosed fault: how large it is now, and what form it has taken."""
 
 from collections.abc import Collection
-from math import isfinite, isnan
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
@@ -162,12 +162,7 @@ def take_noise(scorer: Scorer, episode: Episode, rows: int, passed: Collection[i
     baselines = scorer.baselines()
     for sensor, before in episode.normal.get(scorer.mode, {}).items():
         for model, (_, _, normal) in enumerate(before):
-            errors = [each for each in scorer.layers[-max(rows, 1) :, model, sensor].tolist() if isfinite(each)]
-            square = _variance(errors) if errors and sensor not in passed else 0.0
-            baselines.set_noise(model, sensor, (square if square > _ADEQUATE * max(normal, 1) else normal) ** 0.5)
-
-
-def _variance(values: list[float]) -> float:
-    """numpy's takes ten times as long for so few."""
-    mean = sum(values) / len(values)
-    return sum((value - mean) ** 2 for value in values) / len(values)
+            errors = scorer.layers[-max(rows, 1) :, model, sensor]
+            errors = errors[np.isfinite(errors)].astype(float)
+            square = float(errors.var()) if len(errors) and sensor not in passed else 0.0
+            baselines.set_noise(model, [sensor], (square if square > _ADEQUATE * max(normal, 1) else normal) ** 0.5)
