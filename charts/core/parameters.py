@@ -19,6 +19,8 @@ Watched = Literal["residuals", "observations"]
 
 
 class BadParameter(InputError):
+    """`key` is the parameter at fault."""
+
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message)
         self.key = key

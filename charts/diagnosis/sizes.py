@@ -50,6 +50,7 @@ class Departures(NamedTuple):
 
 @kernel
 def _departures(since: Floats, age: int, before: float, spread: Floats, noise: float) -> tuple[Floats, float, Floats]:
+    """The first three fields of `Departures`. It overwrites `since`."""
     correlation = min(max(2 * (spread[2] / spread[1]) ** 2 - 1, 0.0), 1.0)
     fading, count = correlation ** float(age + 1 - len(since)), 0
     for value in since:
@@ -89,9 +90,8 @@ def size_of(model: ModeModel, look: DiagnosisWindow, terms: list[Term]) -> tuple
     before = float(min(max(read[-1], -furthest), furthest)) if len(read) else 0.0
     since = Departures.of(model, sensor, levels, first.age, before, look.noise[sensor])
     if first.kind == VARIANCE:
-        return float(
-            min((first.size**0.5 - 1) * noise, since.values.max(initial=0) - since.values.min(initial=0))
-        ), before
+        span = since.values.max(initial=0) - since.values.min(initial=0)
+        return float(min((first.size**0.5 - 1) * noise, span)), before
     if first.kind == SPIKE:
         since = Departures.of(model, sensor, levels[: len(earlier) + 1], 0, before, look.noise[sensor])
     return since.agreed(noise * sum(_movement(model, term) for term in terms if term.kind != VARIANCE)), before

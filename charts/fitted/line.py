@@ -74,7 +74,7 @@ class ModeModel:
         reads = np.eye(self.cascade.sensors, len(self.cascade.centre), dtype=bool)
         for taps in (self.cascade.taps, self.levels.taps):
             reads[taps.row, taps.column] = True
-        return reads[:, : self.cascade.sensors].copy()
+        return reads[:, : self.cascade.sensors].copy()  # contiguous, or a kernel would compile for each layout
 
     @cached_property
     def effects(self) -> Flags:

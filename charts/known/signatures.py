@@ -33,11 +33,9 @@ def moments(rows: Floats) -> tuple[Ints, Floats, Floats]:
     for t in range(len(rows)):
         for j in range(columns):
             present = abs(rows[t, j]) < np.inf
-            count[j], mean[j], middle[j] = (
-                count[j] + present,
-                mean[j] + (rows[t, j] if present else 0),
-                middle[j] + t * present,
-            )
+            count[j] += present
+            mean[j] += rows[t, j] if present else 0
+            middle[j] += t * present
     for j in range(columns):
         mean[j], middle[j] = mean[j] / max(count[j], 1), middle[j] / max(count[j], 1)
     spread, along, span = np.zeros(columns), np.zeros(columns), np.zeros(columns)

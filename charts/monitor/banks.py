@@ -153,10 +153,12 @@ class OwnModels(Bank):
         return super().take_in(monitor)
 
     def advance(self, mode: int, places: Ints, steps: Ints, values: Floats) -> QuietSteps:
-        like, lines, copy = self._preprocessor, [self._lines[i] for i in places.tolist()], self._of(places, self._parts)
-        given, chosen = like.timeline.rows(copy["timeline"], steps, values.copy()), np.empty(len(lines), np.int64)
+        like, lines = self._preprocessor, [self._lines[i] for i in places.tolist()]
+        chosen = np.array([line.bound[mode] if mode in line.bound else self._bind(line) for line in lines])
+        copy = self._of(places, self._parts)
+        given = like.timeline.rows(copy["timeline"], steps, values.copy())
         for i, line in enumerate(lines):
-            line.before[:], chosen[i] = line.memory, line.bound[mode] if mode in line.bound else self._bind(line)
+            line.before[:] = line.memory
             if line.has_angles:
                 angles = line.preprocessor.line.angles
                 given.values[i] = angles.unwrapped(line.parts["angles"]["near"], given.values[i : i + 1])
@@ -181,4 +183,5 @@ class OwnModels(Bank):
         bound = fused.bind(line.scorer, line.preprocessor.max_silence)
         if self._bound is None:
             self._bound = fused.empty_list(typeof(bound))
-        return line.bound.setdefault(line.scorer.mode, fused.add(self._bound, bound))
+        place = line.bound[line.scorer.mode] = fused.add(self._bound, bound)
+        return place

@@ -31,9 +31,10 @@ class FleetLevels:
         due = list(islice(chain(sorted(lines - known.keys()), known), _LINES_AT_A_TIME))
         moved, spread = np.reshape([monitors.levels(line) for line in due], (len(due), 2, len(sensors))).swapaxes(0, 1)
         distances = np.divide(np.abs(moved), spread, out=np.zeros(moved.shape), where=spread > 0)
-        for i, columns in enumerate(np.argsort(-distances)[:, :_OF_A_LINE].tolist()):
-            known.pop(line := due[i], None)
-            shown = (k for k in columns if distances[i, k] > 0)
+        ranked = np.argsort(-distances)[:, :_OF_A_LINE].tolist()
+        for i, line in enumerate(due):
+            known.pop(line, None)
+            shown = (k for k in ranked[i] if distances[i, k] > 0)
             known[line] = [SensorLevel(line, sensors[k].name, _short(moved[i, k]), _short(spread[i, k])) for k in shown]
         return furthest(chain.from_iterable(known.values()))
 

@@ -189,7 +189,8 @@ class _MonitorWithTimer(_Monitor):
     ) -> Iterable[Any]:
         key, item = element
         if isinstance(item, Reject):
-            (output := EngineOutput(rejects=[item])).count(counters := Counters())
+            output, counters = EngineOutput(rejects=[item]), Counters()
+            output.count(counters)
             return [*self._tagged([output]), TaggedOutput("control", counters)]
         cells = _Cells(key, state, promoted, journal, version, timer)
         hosted, outputs = self._take_out(cells)
@@ -237,8 +238,9 @@ class _MonitorWithTimer(_Monitor):
             output.count(counters)
         changed = any(output.alarms or output.receipts or output.unrepeatable for output in outputs)
         if asked or changed:
-            news, engine.unreported = (counters, KeySummary(cells.key, engine.summarise(wall_clock()), changed)), None
-            tagged[:0] = [TaggedOutput("control", each) for each in news]
+            summary = KeySummary(cells.key, engine.summarise(wall_clock()), changed)
+            tagged = [TaggedOutput("control", counters), TaggedOutput("control", summary), *tagged]
+            engine.unreported = None
         if hosted.head_only:
             self._add_to_journal(cells, hosted)
         cells.state.write(hosted)

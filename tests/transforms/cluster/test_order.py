@@ -126,14 +126,20 @@ class Forgetful(dict):
         return found if next(self.looks) else None
 
 
-@pytest.mark.parametrize("every", [1, 4, 1000])
-@pytest.mark.slow
-def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_got_it(every, monkeypatch):
-    monkeypatch.setattr(monitor, "_in_memory", Forgetful(every))
+@pytest.fixture
+def entries(monkeypatch):
+    """The journal's, as they are taken."""
     entries, take = [], Monitors.next_entry
     monkeypatch.setattr(
         Monitors, "next_entry", lambda *given, **named: entries.append(take(*given, **named)) or entries[-1]
     )
+    return entries
+
+
+@pytest.mark.parametrize("every", [1, 4, 1000])
+@pytest.mark.slow
+def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_got_it(every, entries, monkeypatch):
+    monkeypatch.setattr(monitor, "_in_memory", Forgetful(every))
     mixer, dryer = np.array_split(np.array(bundles(size=5), object), 2)
     script = [
         [Record(*fields)._replace(offset=fields[2] - 7) for fields in bundle.tolist()]
@@ -145,12 +151,8 @@ def test_a_group_goes_on_from_its_snapshot_and_journal_on_a_worker_that_has_not_
     assert every < 1000 or sum(bool(entry.monitors) for entry in entries) <= len(alarms) + 2
 
 
-def test_a_large_group_is_stored_whole_only_once_its_journal_has_doubled(monkeypatch):
+def test_a_large_group_is_stored_whole_only_once_its_journal_has_doubled(entries, monkeypatch):
     monkeypatch.setattr(monitor, "_JOURNAL_BYTES", 1)
-    entries, take = [], Monitors.next_entry
-    monkeypatch.setattr(
-        Monitors, "next_entry", lambda *given, **named: entries.append(take(*given, **named)) or entries[-1]
-    )
     by_stage = np.array_split(np.array(bundles(range(90), size=1), object), 2)
     records = (Record(*bundle[0]) for pair in zip(*by_stage, strict=True) for bundle in pair)
     run([[record._replace(offset=record.offset - 7)] for record in records], groups=1)
